@@ -18,7 +18,7 @@ from mle_reference.tables.frequencies import last_place
 from mle_reference.tables.matching import codes_of
 
 MAX_TRIALS = 1e12
-_WORDS = (("no", "yes"), ("n", "y"), ("false", "true"), ("failure", "success"), ("absent", "present"))
+_NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("failure", "success"), ("absent", "present"))
 _FORMS = "Write cbind(successes, failures), give a proportion with ``trials=``, or give a column of yes and no."
 
 
@@ -63,8 +63,14 @@ class Successes:
     @property
     def random_columns(self) -> tuple[str, ...]:
         """Those that another sample would change, as it would not the trials."""
-        plain = tuple(name for code in self.pair if (name := column_of(expression(code).tree)))
-        return (plain or self.columns) if self.pair else (self.column,)
+        if not self.pair:
+            return (self.column,)
+        return tuple(filter(None, self._pair_columns)) or self.columns
+
+    @property
+    def _pair_columns(self) -> list[str | None]:
+        """The column that each of the ``pair`` is, or None for an expression."""
+        return [column_of(expression(code).tree) for code in self.pair]
 
     def describe(self) -> str:
         """What a success is."""
@@ -86,12 +92,13 @@ class Successes:
                 advice=f"If it counts the successes, write {self._as_pair(self.trials)}.",
                 columns=self.column,
             )
-            return self, [doubt] * bool(np.isin(numbers(column), (0, 1)).all() and self._trials(rows).max() > 1)
+            all_or_none = np.isin(numbers(column), (0, 1)).all() and self._trials(rows).max() > 1
+            return self, [doubt] if all_or_none else []
         values = sorted_levels(column)
         if len(values) > 2 or (not is_text(column) and (numbers(column) % 1).any()):
             raise InputError(self._not_binary(column, values, weights))
         spelling = {label(value).strip().lower(): value for value in values}
-        known = next(([spelling[w] for w in words] for words in _WORDS if set(words) == set(spelling)), None)
+        known = next(([spelling[w] for w in words] for words in _NO_AND_YES if set(words) == set(spelling)), None)
         levels = ordered_response(column, known).levels
         note = Note(
             f"A success is {self.column} = {label(levels[1])}, and a failure is {label(levels[0])}.",
@@ -99,7 +106,8 @@ class Successes:
             advice="``levels=`` changes that.",
             columns=self.column,
         )
-        return replace(self, levels=levels), [note] * (known is None and list(map(label, levels)) != ["0", "1"])
+        evident = known is not None or list(map(label, levels)) == ["0", "1"]
+        return replace(self, levels=levels), [] if evident else [note]
 
     def read(self, rows: pd.DataFrame) -> tuple[Array, Array]:
         """The successes and the trials of complete rows."""
@@ -108,7 +116,8 @@ class Successes:
             return successes, successes + failures
         column = rows[self.column]
         if self.trials is None:
-            if (stray := (codes := codes_of(column, self.levels)) < 0).any():
+            codes = codes_of(column, self.levels)
+            if (stray := codes < 0).any():
                 raise InputError(
                     f"The response {self.column!r} has {listing(map(label, column[stray].unique()), quote=True)} in "
                     f"{rows_named(rows, stray)}, which is neither {' nor '.join(map(label, self.levels))}."
@@ -122,7 +131,8 @@ class Successes:
                 f"successes, write {self._as_pair(self.trials)}. Divide a percentage by 100."
             )
         successes = np.rint(shares * trials)
-        if (broken := np.abs(shares * trials - successes) > trials * min(last_place(shares), 0.01) / 2 + 1e-6).any():
+        rounding = min(last_place(shares), 0.01) / 2  # shares are taken to have two decimals at least
+        if (broken := np.abs(shares * trials - successes) > trials * rounding + 1e-6).any():
             raise InputError(
                 f"{self.column} × {self.trials} is not a whole number of successes in {rows_named(rows, broken)}. "
                 "Check the trials. A share of an area or of a time has none, and is not binomial."
@@ -137,7 +147,8 @@ class Successes:
             raise InputError(f"The new rows need their trials, so give {listing(lacking, quote=True)} in each.")
         given = ~is_missing(rows[random[0]]) if random[0] in rows.columns else np.zeros(len(rows), bool)
         filled = np.full(len(rows), self.levels[0] if self.levels else 0, object)
-        filled[given] = rows[random[0]].to_numpy(object)[given] if given.any() else []
+        if given.any():
+            filled[given] = rows[random[0]].to_numpy(object)[given]
         return *self.read(rows.assign(**{random[0]: pd.Series(filled, rows.index).infer_objects()})), given
 
     def without_trials(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
@@ -145,8 +156,10 @@ class Successes:
         if not (self.pair or isinstance(self.trials, str)):
             return table, []
         rows = take(table, self.columns)
-        empty = ~np.any([is_missing(rows[name]) for name in self.columns], axis=0)
-        empty[empty] = self.read(rows[empty])[1] == 0 if empty.any() else []
+        complete = ~np.any([is_missing(rows[name]) for name in self.columns], axis=0)
+        empty = np.zeros(len(rows), bool)
+        if complete.any():
+            empty[complete] = self.read(rows[complete])[1] == 0
         if not empty.any():
             return table, []
         name = self.random_columns[0]
@@ -161,15 +174,16 @@ class Successes:
             table[self.column] = values.astype(like) if isinstance(like, pd.CategoricalDtype) else values
         elif not self.pair:
             table[self.column] = successes / trials
-        wanted = (successes, trials.astype(np.int64) - successes)
-        for code, values in zip(self.pair, wanted, strict=False):
-            if name := column_of(expression(code).tree):
-                table[name] = values
-        if self.pair and not np.array_equal([side for _, side in self._sides(table)], wanted):
-            raise InputError(
-                f"To simulate, {' and '.join(map(readable, self.pair))} must be columns of the table, or one of them "
-                "a column and the other the trials less that. Add them to the table first."
-            )
+        else:
+            wanted = (successes, trials.astype(np.int64) - successes)
+            for name, counts in zip(self._pair_columns, wanted, strict=True):
+                if name:
+                    table[name] = counts
+            if not np.array_equal([side for _, side in self._sides(table)], wanted):
+                raise InputError(
+                    f"To simulate, {' and '.join(map(readable, self.pair))} must be columns of the table, or one of "
+                    "them a column and the other the trials less that. Add them to the table first."
+                )
 
     def _sides(self, rows: pd.DataFrame) -> list[tuple[str, Array]]:
         counts = pd.DataFrame({name: numbers(rows[name], "count") for name in self.columns})

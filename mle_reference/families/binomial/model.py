@@ -5,6 +5,7 @@ from typing import Any
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.model import arguments_of
 from mle_reference.errors import known_keywords, warn_of
 from mle_reference.families.binomial.result import BinomialFit, MismeasuredBinomialFit
 from mle_reference.families.binomial.spec import BinomialSpec
@@ -115,31 +116,5 @@ class Binomial(LatentScaleModel[BinomialFit]):
         replicate_shift: bool = False,
         validation: Mapping[str, str] | None = None,
     ) -> None:
-        self.spec = spec_of(
-            BinomialSpec,
-            formula,
-            data,
-            link=link,
-            trials=trials,
-            levels=levels,
-            weights=weights,
-            group_weights=group_weights,
-            weight_type=weight_type,
-            reference=reference,
-            groups=groups,
-            errors_by=errors_by,
-            sampling_weights=sampling_weights,
-            strata=strata,
-            population=population,
-            lonely=lonely,
-            rescale=rescale,
-            replicate_weights=replicate_weights,
-            replicate_scale=replicate_scale,
-            error_var=error_var,
-            error_sd=error_sd,
-            reliability=reliability,
-            replicates=replicates,
-            replicate_shift=replicate_shift,
-            validation=validation,
-        )
+        self.spec = spec_of(BinomialSpec, **arguments_of(locals()))
         warn_of(self.notes)

@@ -35,7 +35,8 @@ def prediction(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, kin
 
     def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
         mean, sd = shift.moments(params, latent)
-        sd = sd if latent or sd is None else np.hypot(sd, shift.doubt(params))
+        if sd is not None and not latent:  # the clusters' effects are only estimated
+            sd = np.hypot(sd, shift.doubt(params))
         return lambda successes: at_most(link, successes, trials, linear(params) + mean, sd)
 
     predictors = [location, Linear.of(trials[:, None], lambda params: np.ones(1))]
@@ -51,8 +52,8 @@ def moments(link: Link, trials: Array, eta: Array, sd: Array | None) -> tuple[Ar
 
 def at_most(link: Link, successes: Array, trials: Array, eta: Array, sd: Array | None) -> Array:
     """The chance of no more than some ``successes``, likewise."""
-    below, rest = successes.clip(0) + 1, (trials - successes).clip(1)
-    chance = _averaged(lambda p: special.betainc(rest, below, 1 - p), link, eta, sd, trials.max(initial=1))
+    a, b = (trials - successes).clip(1), successes.clip(0) + 1  # P(Y ≤ k) is the incomplete beta I_(1−p)(n − k, k + 1)
+    chance = _averaged(lambda p: special.betainc(a, b, 1 - p), link, eta, sd, trials.max(initial=1))
     return np.where(successes < 0, 0.0, np.where(successes < trials, chance, 1.0))
 
 

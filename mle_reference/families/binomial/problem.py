@@ -9,7 +9,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats
 from mle_reference.latent.block import ClusteredRows
-from mle_reference.latent.levels import Level, draw_shifts
+from mle_reference.latent.levels import Level, draw_shifts, parameter_names
 from mle_reference.latent.quadrature import integrate
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
@@ -39,7 +39,7 @@ class BinomialArrays:
 
     @property
     def names(self) -> list[str]:
-        return [*self.x_names, *(name for level in self.levels for name in (*level.sd_names, *level.cor_names))]
+        return [*self.x_names, *parameter_names(self.levels)]
 
     @property
     def varies(self) -> bool:
@@ -50,10 +50,13 @@ class BinomialArrays:
         """Some rows, whose weights and levels the caller must replace."""
         return replace(self, **{name: getattr(self, name)[rows] for name in ("successes", "trials", "x", "offset")})
 
+    def fixed_predictor(self, params: Array) -> Array:
+        """x'β + offset."""
+        return self.x @ params[: len(self.x_names)] + self.offset
+
     def draw(self, params: Array, rng: np.random.Generator, shift: Array | float = 0.0) -> Array:
         """New successes, with new effects for every cluster."""
-        shift = shift + draw_shifts(self.levels, params, rng)
-        eta = self.x @ params[: len(self.x_names)] + self.offset + shift
+        eta = self.fixed_predictor(params) + shift + draw_shifts(self.levels, params, rng)
         return rng.binomial(self.trials.astype(np.int64), link_named(self.link).cdf(eta))
 
 
@@ -72,7 +75,8 @@ class BinomialProblem(LatentScaleProblem):
         design = arrays.x[picked]
         change = standardiser(design * np.sqrt(self.frequencies / self.frequencies.mean())[:, None])
         self.mean = Predictor("identity", slice(0, count), floats(change.T @ design.T), change, arrays.offset[picked])
-        self.predictors, self.several_maxima = [self.mean], not adaptive  # plain nodes ripple the likelihood
+        self.predictors = [self.mean]
+        self.several_maxima = not adaptive  # plain nodes ripple the likelihood
         self.response = BinomialRows.of(self.link.code, self.successes, self.trials, self.mean)
         self.set_scale(count, arrays.offset)
         super().__init__(arrays, collapsed, self.response, np.ones(count, bool), adaptive)
@@ -99,7 +103,7 @@ class BinomialProblem(LatentScaleProblem):
         """Along such a direction η may fall where no trial succeeds and rise where all do. Elsewhere it stays."""
         if self._pilot[1]:
             return None
-        sides = 1.0 * (self.successes == self.trials) - (self.successes == 0)
+        sides = np.select([self.successes == self.trials, self.successes == 0], [1.0, -1.0])
         design = self.mean.columns.T
         found = find_separation((design * sides[:, None])[sides != 0], design[sides == 0])
         if found is None:

@@ -105,9 +105,9 @@ class BinomialFit(RegressionFit):
 
     def _eta(self, effects: str) -> tuple[Array, Array | None]:
         """The mean and the standard deviation of each fitted row's linear predictor."""
-        arrays, params = self._naive.arrays, self.estimate.values
+        params = self.estimate.values
         mean, sd = self.spec.shift(self.spec.data, effects).moments(params, {})
-        return arrays.x @ params[: len(arrays.x_names)] + arrays.offset + mean, sd
+        return self._naive.arrays.fixed_predictor(params) + mean, sd
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()

@@ -20,7 +20,7 @@ from mle_reference.families.binomial import predict
 from mle_reference.families.binomial.columns import Successes
 from mle_reference.families.binomial.problem import BinomialArrays, BinomialProblem
 from mle_reference.formulas.design import Design, build_design
-from mle_reference.formulas.parse import parse_formula
+from mle_reference.formulas.parse import Terms, parse_formula
 from mle_reference.latent import grouping
 from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.search import Settings
@@ -67,7 +67,9 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         reference: Reference = None,
         **how_sampled: Any,
     ) -> None:
-        table, self.link, self.ratio_name = as_frame(data), link_named(link), _RATIOS.get(link)
+        table = as_frame(data)
+        self.link = link_named(link)
+        self.ratio_name = _RATIOS.get(link)
         parsed = parse_formula(formula, table.columns, random=True, pair=True)
         stated = Successes.of(parsed, trials, levels)
         sides = [parsed.terms, *(term.terms for term in parsed.random)]
@@ -75,14 +77,12 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         used = [*(name for terms in sides for name in terms.columns), *(g for t in parsed.random for g in t.groups)]
         if both := [name for name in self.responses if name in (*used, trials)]:
             raise InputError(f"The response {both[0]!r} cannot also be a covariate, a grouping or the trials.")
-        weighting = {
-            key: column_name(key, name) for key, name in (("weights", weights), ("group_weights", group_weights))
-        }
         options = {
             "link": link,
             "trials": stated.trials,
             "levels": list(stated.levels) or None,
-            **weighting,
+            "weights": column_name("weights", weights),
+            "group_weights": column_name("group_weights", group_weights),
             "reference": dict(reference) if isinstance(reference, Mapping) else reference,
         }
         table, dropped = stated.without_trials(table)
@@ -94,18 +94,23 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
             Sampling.of(**how_sampled),
             required=[*stated.columns, *used],
             covariates=[name for terms in sides for name in terms.covariates],
+            weights=weights,
+            group_weights=group_weights,
             weight_type=weight_type,
-            **weighting,
         )
         self.successes, notes = stated.settled(self.data, weights)
+        parameters = self._build_arrays(parsed.terms, reference)
+        self.declare(parameters, [*dropped, *notes, *(note for design in self.designs for note in design.notes)])
 
-        self.design = design = build_design(parsed.terms, self.data, reference=reference)
+    def _build_arrays(self, terms: Terms, reference: Reference) -> list[Parameter]:
+        """Set the designs and the ``arrays`` of the bound rows, and list the parameters."""
+        self.design = design = build_design(terms, self.data, reference=reference)
         if not design.names:
             raise InputError("The model has no coefficient. Keep its intercept, or give it a term.")
         effects, random = grouping.build_levels(self.groupings, self.data, reference)
         self.arrays = arrays = BinomialArrays(
             *self.successes.read(self.data),
-            link=link,
+            link=self.link.name,
             x=design.matrix,
             x_names=design.names,
             offset=design.offset,
@@ -117,13 +122,11 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         grouping.check_replication(effects, arrays.weights * arrays.trials, arrays.cluster_weights)
         self.designs = (design, *(each for own in random for each in own if isinstance(each, Design)))
         self.aliased = design.aliased
-        term = {j: name for name, members in design.terms.items() for j in members}
         coefficients = [
-            Parameter(name, "intercept" if name == "Intercept" else "coefficient", term[j])
-            for j, name in enumerate(design.names)
+            Parameter(name, "intercept" if name == "Intercept" else "coefficient", term)
+            for name, term in zip(design.names, design.column_terms, strict=True)
         ]
-        notes += [note for each in self.designs for note in each.notes]
-        self.declare([*coefficients, *self.complete(random, reference)], [*dropped, *notes])
+        return [*coefficients, *self.complete(random, reference)]
 
     @property
     def sample(self) -> BinomialArrays:
@@ -132,6 +135,11 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
     @property
     def location(self) -> Block:
         return Block(self.design, np.arange(len(self.design.names)))
+
+    @property
+    def totals(self) -> tuple[Array, Array]:
+        """The successes and the trials of all rows."""
+        return self.frequencies @ self.arrays.successes, self.frequencies @ self.arrays.trials
 
     def linear_predictors(self) -> list[LinearPredictor]:
         return [LinearPredictor((self.location,))]
@@ -153,12 +161,8 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
     @quiet
     def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
         found = super().estimate(settings, start)
-        if (
-            not found.at_supremum
-            or self.survey
-            or settings.cov in POWERS
-            or any(note.code == "offset" for note in found.notes)
-        ):
+        robust = self.survey or settings.cov in POWERS  # such errors allow for overdispersion
+        if robust or not found.at_supremum or any(note.code == "offset" for note in found.notes):
             return found
         return replace(found, notes=(*found.notes, *self._overdispersion(found.values)))
 
@@ -171,21 +175,21 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         arrays, n = self.arrays, self.arrays.trials
         if n.max() == 1 or any(len(level.labels) == len(n) and "Intercept" in level.names for level in self.levels):
             return []
-        eta = arrays.x @ params[: len(arrays.x_names)] + arrays.offset
-        doubt = np.zeros(1)
+        eta = arrays.fixed_predictor(params)
+        effect_variances = np.zeros(1)
         if self.levels:
             known = Conditional(self.problem(), nodes=3)
             rows = (self.random.z(self.data), [e.codes for e in self.levels])
             eta = eta + shifts(known.means(params), *rows)
-            doubt = known.shift_variances(params, *rows)
+            effect_variances = known.shift_variances(params, *rows)
         p = self.link.cdf(eta)
-        variance = n * self.link.cdf(eta) * self.link.sf(eta)
-        left = 1 - (n * self.link.pdf(eta)) ** 2 * doubt / variance
-        left *= 1 - len(arrays.x_names) / self.nobs
+        variance = n * p * self.link.sf(eta)
+        expected = 1 - (n * self.link.pdf(eta)) ** 2 * effect_variances / variance
+        expected *= 1 - len(arrays.x_names) / self.nobs
         used = (n > 1) & (variance > _LEAST_VARIANCE)
         residuals = arrays.successes - n * p
         weights = self.frequencies[used]
-        if not (freedom := weights @ left[used]) > 1:
+        if not (freedom := weights @ expected[used]) > 1:
             return []
         ratio = weights @ (residuals * (residuals - (1 - 2 * p)) / variance)[used] / freedom
         df = freedom / np.average(1 - 1 / n[used], weights=weights)
@@ -228,11 +232,7 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         small, large = smaller.arrays, self.arrays
         if small.link != large.link:
             raise InputError("The models are not nested: their links differ. Compare their AIC.")
-        before, after = [
-            [spec.frequencies @ spec.arrays.successes, spec.frequencies @ spec.arrays.trials]
-            for spec in (smaller, self)
-        ]
-        if not np.allclose(before, after, rtol=1e-12):
+        if not np.allclose(smaller.totals, self.totals, rtol=1e-12):
             raise InputError("The models are not nested: their successes or their trials differ.")
         extra = [name for name in small.names if name not in large.names]
         if smaller.data.index.equals(self.data.index) and np.array_equal(small.successes, large.successes):
@@ -244,7 +244,7 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
             raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
 
     def row_facts(self) -> list[tuple[str, str]]:
-        successes, trials = (self.frequencies @ each for each in (self.arrays.successes, self.arrays.trials))
+        successes, trials = self.totals
         return [
             ("Link", f"{self.link.name}; a positive coefficient makes a success more likely"),
             *super().row_facts(),

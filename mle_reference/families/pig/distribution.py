@@ -47,7 +47,8 @@ class JointCounts:
         -------
         float or ndarray
         """
-        values, width = np.array(counts, float, ndmin=1), self.mu.shape[-1]
+        values = np.array(counts, float, ndmin=1)
+        width = self.mu.shape[-1]
         if values.shape[-1] != width:
             raise InputError(f"There are {width} means, so the last axis must hold {width} counts.")
         values, means, taus = np.broadcast_arrays(values, self.mu, self.tau[..., None])
