@@ -19,7 +19,7 @@ from mle_reference.tables.columns import sorted_levels
 
 Correlations = float | Mapping[str, float]
 
-_MET = 1e-4  # how closely the model must give each stated figure, on the scale of its link
+_TOLERANCE = 1e-4  # how closely the model must give each stated figure, on the scale of its link
 _LINKS: dict[str, Callable[[Array], Array]] = {"log": np.log, "logit": special.logit, "identity": np.array}
 
 _MEANINGS = {
@@ -42,16 +42,17 @@ def by_parameter(spec: Spec, params: Params | None) -> dict[str, float]:
         if len(names) > 1:
             raise InputError(f"The term {name} has several coefficients. Name each: {listing(names, 12, quote=True)}.")
         found[names[0]] = value
-    spec.vector(found, np.zeros(len(spec.parameters)))
+    spec.vector(found, np.zeros(len(spec.parameters)))  # which checks the values
     return found
 
 
-def columns_behind(spec: Spec, positions: Sequence[int] | Array) -> list[str]:
+def columns_of_coefficients(spec: Spec, positions: Sequence[int] | Array) -> list[str]:
     """The table's columns that some coefficients multiply."""
     found: list[str] = []
-    for block in (block for predictor in spec.linear_predictors() for block in predictor.blocks):
-        columns = np.arange(len(block.at)) if block.columns is None else block.columns
-        found += [name for j in columns[np.isin(block.at, positions)] for name in block.design.uses[j]]
+    for predictor in spec.linear_predictors():
+        for block in predictor.blocks:
+            columns = np.arange(len(block.at)) if block.columns is None else block.columns
+            found += [name for j in columns[np.isin(block.at, positions)] for name in block.design.uses[j]]
     return list(dict.fromkeys(found))
 
 
@@ -68,7 +69,7 @@ class ControlArm:
         """All rows, with the factors and indicators of the ``effects`` at their reference."""
         rows = spec.averaged_rows().copy()
         levels = {name: own for design in spec.designs for name, own in design.factor_levels.items()}
-        for name in columns_behind(spec, [spec.param_names.index(each) for each in effects]):
+        for name in columns_of_coefficients(spec, [spec.param_names.index(each) for each in effects]):
             if name in levels or rows[name].nunique() == 2:
                 rows[name] = (levels.get(name) or sorted_levels(rows[name]))[0]
         arm = cls(spec, spec.predictor(rows, **spec.averaging), stated)
@@ -83,6 +84,7 @@ class ControlArm:
         return [j for j, each in enumerate(self.spec.parameters) if each.kind in ("threshold", "intercept")]
 
     def at(self, params: Array) -> Array:
+        """The arm's shares or mean at these parameters."""
         return np.atleast_1d(np.average(self.predicted.function(params), axis=0, weights=self.spec.row_weights))
 
     def linked(self, means: Array) -> Array:
@@ -98,7 +100,7 @@ class ControlArm:
             own = np.linspace(own[0], own[-1], len(self.baseline))
         means = block.design.matrix.mean(axis=0)[slice(None) if block.columns is None else block.columns]
         shift = means @ params[block.at] + block.design.offset.mean()
-        return own + shift * (1 if self.spec.ratings() else -1)
+        return own + shift if self.spec.ratings() else own - shift
 
 
 def assume(
@@ -107,15 +109,15 @@ def assume(
     """All the parameters, and any keywords of ``simulate`` that ``icc`` sets. ``rest`` is NaN where it has no value."""
     names, dependence = spec.param_names, {}
     if icc is not None and spec.group_columns and (keywords := spec.simulation_keywords()):
-        dependence, icc = dict.fromkeys(keywords, icc), None
-    correlations = _by_grouping(spec, icc)
+        dependence = dict.fromkeys(keywords, icc)  # a marginal model has no random intercept to carry it
+    correlations = {} if dependence else _by_grouping(spec, icc)
     baseline = arm.baseline if arm else []
     spreads = [names.index(f"sd[Intercept|{name}]") for name in correlations]
     if twice := [names[j] for j in (*baseline, *spreads) if names[j] in stated]:
         raise InputError(f"{listing(twice)} follows from the shares, the mean or the icc, so it cannot be given too.")
     rest = np.where(np.isin(np.arange(len(names)), [*baseline, *spreads]), 0.0, rest)
     if lacking := [name for name, value in zip(names, rest, strict=True) if np.isnan(value) and name not in stated]:
-        other = ", or ``icc=``" * any(name.startswith("sd[Intercept|") for name in lacking)
+        other = ", or ``icc=``" if any(name.startswith("sd[Intercept|") for name in lacking) else ""
         meanings = "".join(f" {_MEANINGS[name]}" for name in lacking if name in _MEANINGS)
         raise InputError(
             f"There is no value for {listing(lacking, 12, quote=True)}. Give ``params=``{other}.{meanings}"
@@ -124,23 +126,24 @@ def assume(
     if not (baseline or spreads):
         return values, dependence
     intraclass = spec.intraclass() if spreads else None
-    shares = np.array(list(correlations.values()), float)
+    iccs = np.array(list(correlations.values()), float)
 
     def filled(x: Array) -> Array:
+        """x is the baseline, and then the variances of the random intercepts."""
         params = values.copy()
         params[baseline] = x[: len(baseline)]
-        params[spreads] = np.sqrt(np.abs(x[len(baseline) :])) * (shares > 0)
+        params[spreads] = np.where(iccs > 0, np.sqrt(np.abs(x[len(baseline) :])), 0.0)
         return params
 
-    def gaps(x: Array) -> Array:
+    def residuals(x: Array) -> Array:
         found = [arm.linked(arm.at(filled(x))) - arm.linked(arm.stated)] if arm else []
         if intraclass is not None:
-            found.append(intraclass.labelled(intraclass.function(filled(x)))[list(correlations)].to_numpy() - shares)
+            found.append(intraclass.labelled(intraclass.function(filled(x)))[list(correlations)].to_numpy() - iccs)
         return np.concatenate(found)
 
     with muted():
-        found = optimize.least_squares(gaps, np.concatenate([arm.start(values) if arm else [], shares]), xtol=1e-12)
-    if np.abs(found.fun).max() <= _MET:
+        found = optimize.least_squares(residuals, np.concatenate([arm.start(values) if arm else [], iccs]), xtol=1e-12)
+    if np.abs(found.fun).max() <= _TOLERANCE:
         return filled(found.x), dependence
     if arm and len(found.fun) > len(found.x):
         nearest = listing((f"{share:.5f}" for share in arm.at(filled(found.x))), 20)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,11 +84,10 @@ class Power(Simulated):
         """
         if not isinstance(power, float) or not self.alpha < power < 1:
             raise InputError(f"The power to reach must lie between alpha and 1, such as 0.8, not {power!r}.")
-        name, curves = self._curves()
+        name, others, curves = self._curves()
         found = {key: self._needed(name, curve, power) for key, curve in curves.items()}
         if len(found) == 1:
             return next(iter(found.values()))
-        others = [each for each in self._table.index.names if each != name]
         return pd.Series(found.values(), pd.DataFrame(list(found), columns=others).set_index(others).index, name=name)
 
     def plot(self, target: float = 0.8, *, ax: "Axes | None" = None) -> "Figure":
@@ -107,12 +107,13 @@ class Power(Simulated):
         from mle_reference.results import figures  # matplotlib takes long to import
 
         @figures.plot
-        def draw(result: Power, ax: "Axes | None") -> "Figure":
-            (name, curves), (figure, ax) = self._curves(), figures.panel(ax)
-            others = [each for each in self._table.index.names if each != name]
+        def draw(result: Power, ax: "Axes | None" = None) -> "Figure":
+            name, others, curves = self._curves()
+            figure, ax = figures.panel(ax)
             handles = []
-            for k, curve in enumerate(curves.values()):
-                look = {"color": figures.COLOURS[k % 9], "marker": figures.MARKERS[k % 6], "ls": figures.LINES[k % 6]}
+            looks = zip(cycle(figures.COLOURS), cycle(figures.MARKERS), cycle(figures.LINES))
+            for curve, (colour, marker, line) in zip(curves.values(), looks, strict=False):
+                look = {"color": colour, "marker": marker, "ls": line}
                 handles.append(ax.errorbar(curve.index, curve["power"], 2 * curve["mc_error"], capsize=2, **look))
             ax.axhline(target, color=figures.GREY, linewidth=0.8, linestyle=":", zorder=0)
             ax.set(
@@ -126,7 +127,7 @@ class Power(Simulated):
                 figures.legend_beside([ax], handles, [listing(key) for key in curves], listing(others))
             return figure
 
-        return draw(self, ax=ax) if ax is not None else draw(self, None)
+        return draw(self) if ax is None else draw(self, ax=ax)
 
     def summary(self) -> Summary:
         """Give the table with what was assumed.
@@ -158,12 +159,13 @@ class Power(Simulated):
         is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
         return listing(texts) if is_text else "the hypothesis"
 
-    def _curves(self) -> tuple[str, dict[tuple[int, ...], pd.DataFrame]]:
-        """The first thing that varies, and the table by its sizes for each setting of the others."""
+    def _curves(self) -> tuple[str, list[str], dict[tuple[int, ...], pd.DataFrame]]:
+        """The first thing that varies, the others, and the table by its sizes for each setting of those."""
         table, names = self._table.reset_index(), list(self._table.index.names)
         name = next((each for each in names if table[each].nunique() > 1), names[0])
         others = [each for each in names if each != name]
-        return name, {key: own.set_index(name) for key, own in (table.groupby(others) if others else [((), table)])}
+        parts = table.groupby(others) if others else [((), table)]
+        return name, others, {key: own.set_index(name) for key, own in parts}
 
     def _needed(self, name: str, curve: pd.DataFrame, target: float) -> int:
         count, powers = len(self._run.records), curve["power"].to_numpy()
@@ -172,6 +174,7 @@ class Power(Simulated):
         if powers.min() == 1:
             raise InputError("The power is 1 at every size. Simulate smaller ones.")
         roots = np.sqrt(curve.index.to_numpy(float))
+        # A first guess, from the powers made to rise. The two sizes around it count as the nearest.
         guess = np.interp(target, np.maximum.accumulate(powers) + 1e-9 * np.arange(len(powers)), roots)
         around = np.searchsorted(roots, guess).clip(1, max(len(roots) - 1, 1)) - np.array([1, 0])
         distances = np.where(np.isin(np.arange(len(roots)), around), 0, np.abs(roots - guess))

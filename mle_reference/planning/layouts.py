@@ -49,8 +49,9 @@ def parallel(people: int, *, arms: Arms = 2, visits: int = 1, dropout: Dropout =
     >>> mle.layouts.parallel(100, visits=3, dropout=0.2).groupby("visit")["dropped"].sum().tolist()
     [0, 10, 20]
     """
-    count = _rows(people=people, visits=visits) // visits
-    return _followed(pd.DataFrame({"person": np.arange(1, count + 1), "arm": _allocated(count, arms)}), visits, dropout)
+    _checked_rows(people=people, visits=visits)
+    table = pd.DataFrame({"person": np.arange(1, people + 1), "arm": _allocated(people, arms)})
+    return _with_visits(table, visits, dropout)
 
 
 @known_keywords
@@ -74,11 +75,11 @@ def cluster_randomised(
         ``cluster``, and the columns of `parallel`.
     """
     arm = _allocated(whole_number("clusters", clusters), arms)
-    sizes = _sizes(size)[arm.groupby(arm, observed=True).cumcount().to_numpy() % len(_sizes(size))]
-    _rows(people=int(sizes.sum()), visits=visits)
+    sizes = _sizes(size, arm.groupby(arm, observed=True).cumcount().to_numpy())
+    _checked_rows(people=int(sizes.sum()), visits=visits)
     cluster = np.repeat(np.arange(clusters), sizes)
     people = {"cluster": cluster + 1, "person": np.arange(1, len(cluster) + 1), "arm": arm.array[cluster]}
-    return _followed(pd.DataFrame(people), visits, dropout)
+    return _with_visits(pd.DataFrame(people), visits, dropout)
 
 
 @known_keywords
@@ -107,13 +108,13 @@ def stepped_wedge(
     """
     if whole_number("clusters", clusters) < whole_number("steps", steps, 2):
         raise InputError(f"{steps} steps need at least {steps} clusters, not {clusters}.")
-    sizes = _sizes(size)[np.arange(clusters) // steps % len(_sizes(size))]
+    sizes = _sizes(size, np.arange(clusters) // steps)
     periods = steps + 1
-    _rows(people=int(sizes.sum()), periods=periods)
-    each = 1 if flag("cohort", cohort) else periods
-    cluster = np.repeat(np.arange(clusters), sizes * each)
+    _checked_rows(people=int(sizes.sum()), periods=periods)
+    visits = periods if flag("cohort", cohort) else 1
+    cluster = np.repeat(np.arange(clusters), sizes * periods // visits)
     people = pd.DataFrame({"cluster": cluster + 1, "person": np.arange(1, len(cluster) + 1), "arm": 0})
-    table = _followed(people, periods // each, dropout)
+    table = _with_visits(people, visits, dropout)
     period = table["visit"] if cohort else table.groupby("cluster").cumcount() // sizes[cluster]
     table = table.assign(period=pd.Categorical(period), arm=(period > (table["cluster"] - 1) % steps).astype(int))
     return table[["cluster", "person", "period", "arm", DROPPED]]
@@ -143,37 +144,36 @@ def people_by_items(
     """
     if between not in (None, "people", "items"):
         raise InputError(f"``between=`` must be 'people' or 'items', not {between!r}.")
-    person, item = np.divmod(np.arange(_rows(people=people, items=items)), items)
-    turn = person * (between != "items") + item * (between != "people")
+    person, item = np.divmod(np.arange(_checked_rows(people=people, items=items)), items)
+    turn = {"people": person, "items": item, None: person + item}[between]
     table = pd.DataFrame({"person": person + 1, "item": item + 1, "arm": _allocated(turn.max() + 1, arms).array[turn]})
     # In the table's own order, every tenth response could be the same item's.
-    return _followed(table.sample(frac=1, random_state=0), 1, dropout).sort_values(
-        ["person", "item"], ignore_index=True
-    )
+    shuffled = _with_visits(table.sample(frac=1, random_state=0), 1, dropout)
+    return shuffled.sort_values(["person", "item"], ignore_index=True)
 
 
-def _rows(**counts: int) -> int:
+def _checked_rows(**counts: int) -> int:
     rows = np.prod([float(whole_number(name, count)) for name, count in counts.items()])
     if rows > MAX_ROWS:
         raise InputError(f"That would be {rows:,.0f} rows; the limit is {MAX_ROWS:,}.")
     return int(rows)
 
 
-def _sizes(size: int | Sequence[int]) -> Array:
-    return np.array([whole_number("size", each) for each in np.ravel(size).tolist() or [size]])
+def _sizes(size: int | Sequence[int], turns: Array) -> Array:
+    """Each cluster's, where several sizes are taken in turn."""
+    return np.take([whole_number("size", each) for each in np.ravel(size).tolist() or [size]], turns, mode="wrap")
 
 
 def _allocated(count: int, arms: Arms) -> pd.Series:
     """The arms in turn."""
-    numbered = not isinstance(arms, list | tuple)
-    names = list(range(whole_number("arms", arms, 2))) if numbered else list(arms)  # type: ignore[arg-type]
+    names = list(arms if isinstance(arms, list | tuple) else range(whole_number("arms", arms, 2)))
     if len(set(names)) < 2 or count < len(names):
         raise InputError(f"A study needs two arms or more and someone in each, not {arms!r} for {count}.")
     arm = pd.Series(pd.Categorical(names, list(dict.fromkeys(names)))[np.arange(count) % len(names)])
     return arm.astype(int) if names == [0, 1] else arm
 
 
-def _followed(people: pd.DataFrame, visits: int, dropout: Dropout) -> pd.DataFrame:
+def _with_visits(people: pd.DataFrame, visits: int, dropout: Dropout) -> pd.DataFrame:
     """A row for each visit. Those who leave are spread evenly over each arm, and so over its clusters."""
     codes, arms = pd.factorize(people["arm"], sort=True)
     shares = np.ravel(dropout)
@@ -181,8 +181,12 @@ def _followed(people: pd.DataFrame, visits: int, dropout: Dropout) -> pd.DataFra
         raise InputError(f"``dropout=`` must be a share from 0 to under 1, or one for each arm, not {dropout!r}.")
     share = np.broadcast_to(shares, len(arms))[codes]
     place = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    # A person leaves where the rounded count of leavers in the arm steps up.
     before, after = (np.floor(share * (place + step) + 0.5).astype(int) for step in (0, 1))
     first_missed = np.where(after > before, visits - 1 - before % max(visits - 1, 1), visits)
     person, visit = np.divmod(np.arange(len(people) * visits), visits)
     table = people.iloc[person].reset_index(drop=True)
-    return table.assign(**{"visit": visit} if visits > 1 else {}, **{DROPPED: visit >= first_missed[person]})
+    if visits > 1:
+        table["visit"] = visit
+    table[DROPPED] = visit >= first_missed[person]
+    return table

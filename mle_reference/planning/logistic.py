@@ -1,7 +1,7 @@
 """The commonest trial, a logit model with one random intercept, with its whole likelihood in one small kernel.
 
-For a few hundred rows the shared integrator spends most of its time in Python. This is a tenth of that, and serves
-only to screen replicates; each design holds it to the whole fit first.
+For a few hundred rows the shared integrator spends most of its time in Python. With this kernel a run of `power`
+takes under half as long. It serves only to screen replicates, and each design calibrates it against whole fits first.
 
 Under the logit link a category's probability is F(b)(1 − F(a))(1 − exp(a − b)), for its upper and lower bounds b and a.
 So ratings are logistic rows, one for each cut, times a factor that depends on the thresholds alone.
@@ -21,7 +21,8 @@ from mle_reference.regression.spec import RegressionSpec
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2
-_MODE_STEPS, _NEAR_MODE = 30, 0.05  # the last step, in standard deviations of a cluster's effect given its data
+_MODE_STEPS = 30
+_NEAR_MODE = 0.05  # the last step, in standard deviations of a cluster's effect given its data
 MOST_CELLS = 5_000_000
 
 
@@ -31,6 +32,7 @@ class LogisticTrial:
     def __init__(self, spec: RegressionSpec) -> None:
         block, clusters = spec.location, spec.levels[0].codes
         x = block.design.matrix if block.columns is None else block.design.matrix[:, block.columns]
+        # Equal rows of a cluster are added up.
         kinds = kinds_of([clusters, block.design.offset, *x.T], len(x))
         order = np.argsort(clusters[members(kinds)], kind="stable")
         rows = members(kinds)[order]
@@ -43,20 +45,20 @@ class LogisticTrial:
         self.offset = floats(-block.design.offset[rows].repeat(cuts))
         self.starts = integers(cuts * np.searchsorted(clusters[rows], np.arange(clusters.max() + 2)))
         self.to_params = linalg.block_diag(np.linalg.inv(root), 1.0)
-        self.gaps = np.diff(self.to_params[:thresholds], axis=0)
+        self.gaps = np.diff(self.to_params[:thresholds], axis=0)  # from coordinates to the gaps between thresholds
 
     def likelihood(self, counts: Array) -> partial[Evaluation]:
         """For the (rows, categories) counts of one replicate."""
         counts = self.summing @ counts
-        below = floats(counts[:, :-1]).ravel()
-        both = floats(counts[:, :-1] + counts[:, 1:]).ravel()
-        return partial(self._evaluate, below, both, counts[:, 1:-1].sum(axis=0), np.zeros(len(self.starts) - 1))
+        successes = floats(counts[:, :-1]).ravel()
+        trials = floats(counts[:, :-1] + counts[:, 1:]).ravel()
+        return partial(self._evaluate, successes, trials, counts[:, 1:-1].sum(axis=0), np.zeros(len(self.starts) - 1))
 
-    def _evaluate(self, below: Array, both: Array, middle: Array, modes: Array, x: Array) -> Evaluation:
+    def _evaluate(self, successes: Array, trials: Array, middle: Array, modes: Array, x: Array) -> Evaluation:
         gradient = np.zeros(len(x))
         hessian = np.zeros((len(x), len(x)))
         bounds = self.offset + self.design @ x[:-1]
-        value = _integrate(self.design, bounds, below, both, self.starts, x[-1], modes, gradient, hessian)
+        value = _integrate(self.design, bounds, successes, trials, self.starts, x[-1], modes, gradient, hessian)
         if len(middle):
             ratios = 1 / np.expm1(self.gaps @ x)
             value -= middle @ np.log1p(ratios)  # NaN where the thresholds are out of order
@@ -66,35 +68,44 @@ class LogisticTrial:
 
 
 @kernel()
+def _mode(bounds: Array, successes: Array, trials: Array, sd: float, u: float) -> tuple[float, float]:
+    """One cluster's conditional mode and its curvature, by Newton's method from ``u``."""
+    for _ in range(_MODE_STEPS):
+        slope, curvature = -u, 1.0
+        for i in range(len(bounds)):
+            chance = 1 / (1 + math.exp(-bounds[i] - sd * u))
+            slope += sd * (successes[i] - trials[i] * chance)
+            curvature += sd * sd * trials[i] * chance * (1 - chance)
+        u += max(-1.0, min(slope / curvature, 1.0))
+        if slope * slope < _NEAR_MODE**2 * curvature:
+            break
+    return u, curvature
+
+
+@kernel()
 def _integrate(
     design: Array,
     bounds: Array,
-    below: Array,
-    both: Array,
+    successes: Array,
+    trials: Array,
     starts: Array,
     sd: float,
     modes: Array,
     gradient: Array,
     hessian: Array,
 ) -> float:
-    """Adaptive quadrature of ``below`` successes in ``both`` trials, at the logits ``bounds`` + sd × u.
+    """Adaptive quadrature of the ``successes`` in some ``trials``, at the logits ``bounds`` + sd × u.
 
     The score is the mean of the conditional one, and the Hessian adds its variance to the mean conditional Hessian.
     """
     last, count, value = design.shape[1], len(_NODES), 0.0
-    logs, points, mean = np.empty(count), np.empty(count), np.empty(last + 1)
-    scores, bends = np.empty((count, last + 1)), np.empty((len(bounds), count))
+    logs, points, posterior = np.empty(count), np.empty(count), np.empty(count)  # by node
+    mean = np.empty(last + 1)  # of the scores
+    scores, curvatures = np.empty((count, last + 1)), np.empty((len(bounds), count))
     for cluster in range(len(modes)):
-        rows, curvature = range(starts[cluster], starts[cluster + 1]), 1.0
-        for _ in range(_MODE_STEPS):
-            slope, curvature = -modes[cluster], 1.0
-            for i in rows:
-                chance = 1 / (1 + math.exp(-bounds[i] - sd * modes[cluster]))
-                slope += sd * (below[i] - both[i] * chance)
-                curvature += sd * sd * both[i] * chance * (1 - chance)
-            modes[cluster] += max(-1.0, min(slope / curvature, 1.0))
-            if slope * slope < _NEAR_MODE**2 * curvature:
-                break
+        rows = range(starts[cluster], starts[cluster + 1])
+        own = slice(starts[cluster], starts[cluster + 1])
+        modes[cluster], curvature = _mode(bounds[own], successes[own], trials[own], sd, modes[cluster])
         highest = -math.inf
         for q in range(count):
             u = points[q] = modes[cluster] + _NODES[q] / math.sqrt(curvature)
@@ -102,39 +113,43 @@ def _integrate(
             for a in range(last + 1):
                 scores[q, a] = 0.0
             for i in rows:
-                bends[i, q] = 0.0
-                if both[i]:
+                curvatures[i, q] = 0.0
+                if trials[i]:
                     logit = bounds[i] + sd * u
                     chance = 1 / (1 + math.exp(-logit))
-                    logs[q] += both[i] * math.log(chance) - (both[i] - below[i]) * logit
-                    residual, bends[i, q] = below[i] - both[i] * chance, both[i] * chance * (1 - chance)
+                    logs[q] += trials[i] * math.log(chance) - (trials[i] - successes[i]) * logit
+                    residual = successes[i] - trials[i] * chance
+                    curvatures[i, q] = trials[i] * chance * (1 - chance)
                     scores[q, last] += residual * u
                     for a in range(last):
                         scores[q, a] += residual * design[i, a]
             highest = max(highest, logs[q])
         total = 0.0
         for q in range(count):
-            logs[q] = math.exp(logs[q] - highest)
-            total += logs[q]
+            posterior[q] = math.exp(logs[q] - highest)
+            total += posterior[q]
+        posterior /= total
         value += highest + math.log(total / math.sqrt(curvature))
+
         for a in range(last + 1):
             mean[a] = 0.0
             for q in range(count):
-                mean[a] += logs[q] / total * scores[q, a]
+                mean[a] += posterior[q] * scores[q, a]
             gradient[a] += mean[a]
             for b in range(a + 1):
                 for q in range(count):
-                    hessian[a, b] += logs[q] / total * (scores[q, a] - mean[a]) * (scores[q, b] - mean[b])
+                    hessian[a, b] += posterior[q] * (scores[q, a] - mean[a]) * (scores[q, b] - mean[b])
         for i in rows:
-            bend, by_u = 0.0, 0.0
+            mean_curvature, by_u = 0.0, 0.0
             for q in range(count):
-                own = logs[q] / total * bends[i, q]
-                bend, by_u = bend + own, by_u + own * points[q]
-                hessian[last, last] -= own * points[q] ** 2
+                weighted = posterior[q] * curvatures[i, q]
+                mean_curvature += weighted
+                by_u += weighted * points[q]
+                hessian[last, last] -= weighted * points[q] ** 2
             for a in range(last):
                 hessian[last, a] -= by_u * design[i, a]
                 for b in range(a + 1):
-                    hessian[a, b] -= bend * design[i, a] * design[i, b]
+                    hessian[a, b] -= mean_curvature * design[i, a] * design[i, b]
     for a in range(last + 1):
         for b in range(a):
             hessian[b, a] = hessian[a, b]

@@ -19,6 +19,7 @@ from mle_reference.tables.columns import as_frame, is_missing, numbers
 
 Shares = Sequence[float] | Mapping[Any, float]
 
+_NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")  # in backticks, or a word that calls no function
 _ROUNDING = 0.02  # how far from 1 shares may add up, as percentages in a paper do
 
 
@@ -57,9 +58,8 @@ class Plan:
         drawn = spec.simulate(self.params, seed, **self.dependence)
         if not drawn.index.equals(spec.data.index):  # weights were written out
             return drawn
-        return self._table.drop(columns=DROPPED, errors="ignore").assign(
-            **{name: drawn[name] for name in spec.responses}
-        )
+        responses = {name: drawn[name] for name in spec.responses}
+        return self._table.drop(columns=DROPPED, errors="ignore").assign(**responses)
 
     def __repr__(self) -> str:
         head = f"Plan of {self.model.formula!r}, {len(self._table):,} rows, which assumes:"
@@ -119,22 +119,23 @@ def plan(
     >>> mle.plan(mle.OrdinalMixed, "y ~ arm + (1 | cluster)", table, **figures).params.round(2).tolist()
     [-1.44, 0.88, 0.6, 0.42]
     """
-    kind: Any = model_class(family) if isinstance(family, str) else family
-    if not (isinstance(kind, type) and issubclass(kind, Model)):
+    model_type: Any = model_class(family) if isinstance(family, str) else family
+    if not (isinstance(model_type, type) and issubclass(model_type, Model)):
         raise InputError(f"plan needs a family first, such as mle.OrdinalMixed, not {family!r}.")
     if (shares is None) == (mean is None):
         raise InputError("Give either the control arm's ``shares=`` of each category, or its ``mean=``.")
     planned = as_frame(table).reset_index(drop=True)
     if mean is not None:
         target = finite_numbers("mean", mean)[:1]
-        model = _described(kind, formula, planned, (0, 1) if kind.family == "binomial" else (0, 1, 2, 3, 5), options)
+        placeholders = (0, 1) if model_type.family == "binomial" else (0, 1, 2, 3, 5)
+        model = _placeholder_model(model_type, formula, planned, placeholders, options)
         if model.spec.ratings() is not None:
             if not 0 < mean < 1:
                 raise InputError("For ratings ``mean=`` is the chance of an event. For a scale, give ``shares=``.")
             shares = {0: 1 - mean, 1: mean}
     if shares is not None:
         categories, target = _shares(shares, options.get("levels"))
-        model = _described(kind, formula, planned, categories, options)
+        model = _placeholder_model(model_type, formula, planned, categories, options)
         if model.spec.ratings() is None:
             raise InputError(f"``shares=`` is for ratings. {model.title} takes the control arm's ``mean=``.")
     spec = model.spec
@@ -151,36 +152,38 @@ def plan(
 
 
 def _shares(shares: Shares, levels: Sequence[Any] | None) -> tuple[pd.Categorical, Array]:
-    named = isinstance(shares, Mapping | pd.Series)
-    values = finite_numbers("shares", list(dict(shares).values()) if named else shares)  # type: ignore[arg-type]
+    named = dict(shares) if isinstance(shares, Mapping | pd.Series) else None
+    values = finite_numbers("shares", shares if named is None else list(named.values()))
     if len(values) < 2 or values.min() <= 0 or abs(values.sum() - 1) > _ROUNDING:
         raise InputError(f"``shares=`` must be two or more numbers above 0 that add up to 1, not {values.tolist()}.")
-    own = list(dict(shares)) if named else list(range(1, len(values) + 1) if levels is None else levels)  # type: ignore[arg-type]
+    numbered = range(1, len(values) + 1) if levels is None else levels
+    own = list(named or numbered)
     if len(own) != len(values) or (levels is not None and own != list(levels)):
         raise InputError(f"``shares=`` needs a share for each of the levels, {listing(levels or own, 12)}, in order.")
     return pd.Categorical(own, own, ordered=True), values / values.sum()
 
 
-def _described(kind: type[Model], formula: str, table: pd.DataFrame, values: Any, options: Mapping[str, Any]) -> Model:
+def _placeholder_model(
+    model_type: type[Model], formula: str, table: pd.DataFrame, values: Any, options: Mapping[str, Any]
+) -> Model:
     """The model, with responses that take the ``values`` equally often and are missing where rows are dropped."""
     if not isinstance(formula, str) or "~" not in formula:
         raise InputError(f"The formula {formula!r} must have the form 'response ~ terms'.")
-    names = [a or b for a, b in re.findall(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()", formula.partition("~")[0])]
+    left = formula.partition("~")[0]
+    names = [quoted or bare for quoted, bare in _NAME.findall(left)]
     absent = [name for name in dict.fromkeys(names) if name not in table or is_missing(table[name]).all()]
-    if "cbind" in formula.partition("~")[0] and len(absent) > 1:
+    if "cbind" in left and len(absent) > 1:
         raise InputError("A plan needs the number of trials. Put it into a column n, and write cbind(y, n - y).")
     lost = numbers(table[DROPPED]) == 1 if DROPPED in table else np.zeros(len(table), bool)
-    filled, rng = table.copy(), np.random.default_rng(0)
+    filled = table.copy()
+    rng = np.random.default_rng(0)
     for name in absent or names[:1]:
         turns = np.zeros(len(table), int)
         turns[~lost] = rng.permutation((~lost).sum()) % len(values)
         filled[name] = pd.Series(values).iloc[turns].set_axis(table.index).mask(lost)
     with muted():
-        model = kind(formula, filled, **options)
-    if (
-        (ratings := model.spec.ratings())
-        and isinstance(values, pd.Categorical)
-        and ratings.response.count < len(values)
-    ):
+        model = model_type(formula, filled, **options)
+    ratings = model.spec.ratings()
+    if ratings and isinstance(values, pd.Categorical) and ratings.response.count < len(values):
         raise InputError(f"The table has too few complete rows for {len(values)} categories.")
     return model

@@ -27,11 +27,11 @@ from mle_reference.errors import (
 )
 from mle_reference.files import PathLike
 from mle_reference.formulas.bases import State, sharing
-from mle_reference.planning.assumptions import Correlations, assume, by_parameter, columns_behind
+from mle_reference.planning.assumptions import Correlations, assume, by_parameter, columns_of_coefficients
 from mle_reference.planning.curve import Power, tally
 from mle_reference.planning.plan import Plan
 from mle_reference.planning.screen import Screen
-from mle_reference.planning.sizes import Layout, size_names
+from mle_reference.planning.sizes import StudyTable, size_names
 from mle_reference.planning.study import Study
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.runner import Runner, same_parameters
@@ -105,12 +105,15 @@ def power(
         raise InputError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
     study = _study(fit, test, params, icc)
     spec = study.model.spec
-    layout = Layout.of(spec, columns_behind(spec, np.flatnonzero(study.matrix.any(axis=0))))
+    layout = StudyTable.of(spec, columns_of_coefficients(spec, np.flatnonzero(study.matrix.any(axis=0))))
     grid = _grid(size) if size else [{name: layout.count(name)} for name in size_names(spec)[:1]]
-    layouts = [layout.resized(sizes) if size else layout for sizes in grid]
-    same = not size and (spec.frequencies == 1).all()
-    studies = [study if same else _resized(study, each, sizes) for each, sizes in zip(layouts, grid, strict=True)]
-    task = _Replicate([list(sizes.values()) for sizes in grid], studies, _screens(studies, alpha, replicates), alpha)
+    if size:
+        studies = [_resized(study, layout.resized(sizes), sizes) for sizes in grid]
+    else:
+        studies = [study if (spec.frequencies == 1).all() else _resized(study, layout, grid[0])]
+    task = _PowerReplicate(
+        [list(sizes.values()) for sizes in grid], studies, _screens(studies, alpha, replicates), alpha
+    )
     settings = [study.params, dict(study.dependence), dict(study.options), study.matrix, study.target, grid, alpha]
     run = runner.run(task, "Power", fingerprint("power", study.model, *settings))
     table, failures = tally(run, pd.DataFrame(grid), [len(each.model.spec.data) for each in studies])
@@ -123,7 +126,7 @@ def power(
 
 
 @dataclass(frozen=True)
-class _Replicate:
+class _PowerReplicate:
     """One study of each size. Each has random numbers of its own, so it does not depend on the other sizes."""
 
     sizes: list[list[int]]
@@ -158,7 +161,8 @@ def _study(given: Fit | Plan | Model, test: Any, params: Params | None, icc: Cor
     if not isinstance(given, Fit | Plan | Model):
         raise InputError(f"power needs a fit, or a plan from ``mle.plan``, not a {type(given).__name__}.")
     model = given if isinstance(given, Model) else given.model
-    spec, rest = model.spec, np.nan * np.ones(len(model.param_names))
+    spec = model.spec
+    rest = np.full(len(spec.param_names), np.nan)
     if isinstance(given, Plan) or (isinstance(given, Fit) and given.estimate.at_supremum):
         rest = given.params.to_numpy()
     if isinstance(given, Fit):
@@ -181,7 +185,7 @@ def _study(given: Fit | Plan | Model, test: Any, params: Params | None, icc: Cor
                 f"{spec.param_names[j]} is a variance parameter, with no Wald test. Test a term or a coefficient."
             )
     bases: dict[str, State] = {}
-    with sharing(bases), muted(), reopening():
+    with sharing(bases), muted(), reopening():  # describing the model again leaves its knots and scales in ``bases``
         model.with_data(spec.source)
     options = given.options if isinstance(given, Fit) else {}
     return Study(model, values, dependence, options, bases, test, matrix, target)
@@ -201,7 +205,7 @@ def _grid(size: Sizes) -> list[dict[str, int]]:
     return [dict(zip(size, each, strict=True)) for each in itertools.product(*counts)]
 
 
-def _resized(study: Study, layout: Layout, sizes: Mapping[str, int]) -> Study:
+def _resized(study: Study, layout: StudyTable, sizes: Mapping[str, int]) -> Study:
     try:
         with sharing(study.bases), muted():
             model = study.model.with_data(layout.data())
@@ -226,7 +230,7 @@ def _kept_parameters(study: Study, smaller: Spec) -> list[int]:
     return kept
 
 
-def _notes(given: Fit | Plan | Model, study: Study, layout: Layout) -> list[Note]:
+def _notes(given: Fit | Plan | Model, study: Study, layout: StudyTable) -> list[Note]:
     """What the figures rest on."""
     notes = list(repeated(given.notes)) if isinstance(given, Plan) else []
     if layout.lost:
@@ -234,15 +238,12 @@ def _notes(given: Fit | Plan | Model, study: Study, layout: Layout) -> list[Note
         notes.append(Note(finding, "meaning"))
     if not isinstance(given, Fit):
         return notes
-    kept, spec = study.params == given.estimate.values, given.spec
-    if kept[study.matrix.any(axis=0)].all():
+    as_estimated = study.params == given.estimate.values
+    if as_estimated[study.matrix.any(axis=0)].all():
         finding = "This is the power at the effect that was estimated, which says no more than its p-value does."
         notes.append(Note(finding, "observed_power", advice="Give the smallest effect that matters in ``params=``."))
-    zeros = [
-        p.name
-        for p, at_zero in zip(spec.parameters, kept & (study.params == 0), strict=True)
-        if at_zero and p.kind == "spread"
-    ]
+    at_zero = itertools.compress(given.spec.parameters, as_estimated & (study.params == 0))
+    zeros = [parameter.name for parameter in at_zero if parameter.kind == "spread"]
     if zeros or any(np.ndim(each) == 0 and each < 0 for each in study.dependence.values()):
         what = f"{listing(zeros)} at 0" if zeros else "the correlation within clusters below 0"
         finding = f"The pilot's estimate puts {what}, as small studies often do, so the power may be too high."

@@ -31,20 +31,22 @@ from mle_reference.results.hypotheses import Test
 
 Seeds = int | list[int]
 
-_TRIALS, _MOST_DRAWS = 16, 100
+_TRIALS = 16  # replicates that calibrate the screen
+_MOST_DRAWS = 100  # among which those must be found
 _INFORMATIVE = 1.0, 25.0  # a smaller statistic is mostly its rounding, and a larger one's p-value underflows
 _MARGIN, _LEAST_MARGIN = 0.75, 0.015  # beyond each end of the range: as a share of its width, and of its value
 _WIDER = 1.5  # a standard error this many times any trial's may be that of a separation
-_TOL, _MOST_STEPS = 0.15, 12  # a last step of under this many standard errors is taken on trust
+_TOL = 0.15  # a last step of under this many standard errors is taken on trust
+_MOST_STEPS = 12
 _NODES = {1: 7, 2: 5}  # by the number of random effects; 3 for more
 
 
-class _Rough(NamedTuple):
+class _Approximation(NamedTuple):
     """A replicate near its maximum."""
 
     params: Array
     statistic: float  # the root of Wald's F
-    error: float
+    error: float  # the standard error of what is tested
 
 
 class Screen:
@@ -73,14 +75,17 @@ class Screen:
         return None
 
     def calibrated(self, alpha: float) -> Self | None:
+        """With the range of the statistic's critical values in some trial replicates."""
         critical, errors = [], []
         for seed in range(_MOST_DRAWS):
-            rough = self._roughly(np.random.default_rng(seed))
-            if rough and _INFORMATIVE[0] < rough.statistic < _INFORMATIVE[1]:
-                test = self._tested(rough, seed) or self.study.tested(self.study.fitted(np.random.default_rng(seed)))
+            approximate = self._approximate(np.random.default_rng(seed))
+            if approximate and _INFORMATIVE[0] < approximate.statistic < _INFORMATIVE[1]:
+                test = self._tested(approximate, seed) or self.study.tested(
+                    self.study.fitted(np.random.default_rng(seed))
+                )
                 needed, reached = (_root_f(p, test.df, test.df_denominator) for p in (alpha, test.pvalue))
-                critical.append(rough.statistic * needed / reached)
-                errors.append(rough.error)
+                critical.append(approximate.statistic * needed / reached)
+                errors.append(approximate.error)
             if len(critical) == _TRIALS:
                 margin = _MARGIN * np.ptp(critical) + _LEAST_MARGIN * np.mean(critical)
                 self.low = min(critical) - margin
@@ -90,51 +95,49 @@ class Screen:
         return None
 
     def rejects(self, seed: Seeds, alpha: float) -> bool | None:
-        """None for a replicate that must take the long way, through a table."""
-        rough = self._roughly(np.random.default_rng(seed))
-        if rough is None or not rough.error < self.widest:
+        """None for a replicate that needs a table and a model of its own."""
+        approximate = self._approximate(np.random.default_rng(seed))
+        if approximate is None or not approximate.error < self.widest:
             return None
-        if not self.low <= rough.statistic <= self.high:
-            return bool(rough.statistic > self.high)
-        return None if (test := self._tested(rough, seed)) is None else bool(test.pvalue < alpha)
+        if not self.low <= approximate.statistic <= self.high:
+            return bool(approximate.statistic > self.high)
+        test = self._tested(approximate, seed)
+        return None if test is None else bool(test.pvalue < alpha)
 
-    def _roughly(self, rng: np.random.Generator) -> _Rough | None:
+    def _approximate(self, rng: np.random.Generator) -> _Approximation | None:
         """None unless the steps reach an ordinary maximum."""
         if self.trial is not None:
             counts = self.replicator.logit_counts(rng)
-            change = self.trial.to_params
-            if (
-                counts is None
-                or not counts.any(axis=0).all()
-                or not (top := _maximum(self.trial.likelihood(counts), self.start))
-            ):
+            if counts is None or not counts.any(axis=0).all():
                 return None
-            params = change @ top[0]
-            params[-1] = abs(params[-1])
+            if not (found := _maximum(self.trial.likelihood(counts), self.start)):
+                return None
+            x, root = found
+            params, jacobian = self.trial.to_params @ x, self.trial.to_params
+            params[-1] = abs(params[-1])  # the likelihood is even in the standard deviation
         else:
             problem = self.replicator.simulated_problem(rng)
-            if (
-                not problem
-                or problem.several_maxima
-                or not (top := _maximum(partial(_evaluate, problem), problem.coordinates(self.study.params)))
-            ):
+            if not problem or problem.several_maxima:
                 return None
-            params, change = problem.report(top[0]), problem.jacobian(top[0])
-        loadings = self.study.matrix @ change @ top[1].T
+            if not (found := _maximum(partial(_evaluate, problem), problem.coordinates(self.study.params))):
+                return None
+            x, root = found
+            params, jacobian = problem.report(x), problem.jacobian(x)
+        loadings = self.study.matrix @ jacobian @ root.T
         gaps = self.study.matrix @ params - self.study.target
         covariance = loadings @ loadings.T
         wald = gaps @ np.linalg.solve(covariance, gaps)
-        return _Rough(params, math.sqrt(wald / len(gaps)), math.sqrt(covariance.trace()))
+        return _Approximation(params, math.sqrt(wald / len(gaps)), math.sqrt(covariance.trace()))
 
-    def _tested(self, rough: _Rough, seed: Seeds) -> Test | None:
-        """The default test of the whole fit. Without random effects the long way costs little more."""
+    def _tested(self, approximate: _Approximation, seed: Seeds) -> Test | None:
+        """The default test of the whole fit. Without random effects a new model costs little more."""
         if not self.spec.levels or len(self.spec.outcomes) > 1:
             return None
         problem = self.replicator.simulated_problem(np.random.default_rng(seed))
-        if (
-            not problem
-            or not (found := estimate(problem, replace(self.replicator.request, near=rough.params))).converged
-        ):
+        if not problem:
+            return None
+        found = estimate(problem, replace(self.replicator.request, near=approximate.params))
+        if not found.converged:
             return None
         asymptotic = self.study.options.get("inference") == ASYMPTOTIC
         inference = found.wald_inference() if asymptotic else self.spec.inference(found, problem.fresh())
@@ -143,7 +146,8 @@ class Screen:
 
 def _evaluate(problem: Problem, x: Array) -> Evaluation:
     nodes = _NODES.get(problem.dimension, 3) if problem.levels and not problem.laplace else 1
-    at = problem.integral(x, nodes, "hessian", *["still"] * (nodes > 1))
+    wanted = ("hessian", "still") if nodes > 1 else ("hessian",)
+    at = problem.integral(x, nodes, *wanted)
     return problem.penalised(x, Evaluation(at.value, at.gradient, at.hessian))
 
 

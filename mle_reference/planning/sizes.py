@@ -1,7 +1,7 @@
 """A design at another size: its clusters or rows are repeated or thinned evenly within each arm."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -33,7 +33,7 @@ def _allocation(arms: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class StudyTable:
     """A model's table with the rows that it drops, since a study of any size loses the same share."""
 
     spec: Spec
@@ -60,14 +60,15 @@ class Layout:
         block = int(_allocation(self._arms(self._units(name))).sum())
         return block if block <= _MOST_ARMS else 1
 
-    def resized(self, sizes: Mapping[str, int]) -> "Layout":
+    def resized(self, sizes: Mapping[str, int]) -> "StudyTable":
         """With so many clusters of some groupings, and so many rows in all."""
         names = size_names(self.spec)
         for name in sizes.keys() - set(names):
             raise unknown("grouping for size=", name, names)
-        for name in (name for name in names if name in sizes):
-            self = Layout(self.spec, self.tested, self._with(name, sizes[name]))
-        return self
+        resized = self
+        for name in sorted(sizes, key=names.index):
+            resized = resized.with_count(name, sizes[name])
+        return resized
 
     def data(self) -> pd.DataFrame:
         """The table for a model. Its responses are never fitted, but must show every category."""
@@ -77,15 +78,17 @@ class Layout:
             kept = np.flatnonzero(~self.table[_LOST])
             if table[name].iloc[kept].nunique() < self.spec.data[name].nunique():
                 every = self.spec.data.drop_duplicates(list(self.spec.responses))
-                for column in self.spec.responses[: 1 + (ratings.censored is not None)]:
+                for column in self.spec.responses[: 1 if ratings.censored is None else 2]:  # with any censoring column
                     table.loc[kept, column] = np.resize(every[column].to_numpy(), len(kept))
         return table
 
     def _units(self, name: str) -> Array:
+        """Each row's number among the things that ``name`` counts."""
         if name == ROWS:
             return np.arange(len(self.table))
-        own = [self.spec.nesting_of(level.name) for level in self.spec.levels]
-        return groups_of(self.table, next((c for c in own if c[-1] == name), self.spec.nesting_of(name))).codes
+        groupings = (self.spec.nesting_of(level.name) for level in self.spec.levels)
+        columns = next((each for each in groupings if each[-1] == name), self.spec.nesting_of(name))
+        return groups_of(self.table, columns).codes
 
     def _codes(self, name: str) -> Array:
         return pd.factorize(self.table[name], sort=True)[0]
@@ -111,19 +114,16 @@ class Layout:
             return np.round(np.bincount(units, self._codes(column)) / sizes, 9)
 
         keys = [mean(column) for column in self.tested]
-        if name != ROWS:  # counterbalanced lists have the same mean, and differ in which items have which condition
-            keys += [
-                np.bincount(units, self._codes(a) * self._codes(b))
-                for a in self.tested
-                for b in self.spec.crossed
-                if b != name and b in self.table
-            ]
-        keys += [mean(column) for column in (_LOST, *clusters) if name == ROWS]
+        if name == ROWS:
+            keys += map(mean, (_LOST, *clusters))
+        else:  # counterbalanced lists have the same mean, and differ in which items have which condition
+            crossed = [other for other in self.spec.crossed if other != name and other in self.table]
+            keys += [np.bincount(units, self._codes(a) * self._codes(b)) for a in self.tested for b in crossed]
         few = [column for column in others if self.table[column].nunique() <= _MOST_ARMS]
         keys += [*map(mean, few), sizes, mean(_LOST), *map(mean, others), *map(mean, clusters)]
         return np.lexsort(keys[::-1])
 
-    def _with(self, name: str, count: int) -> pd.DataFrame:
+    def with_count(self, name: str, count: int) -> "StudyTable":
         units = self._units(name)
         if count * len(units) / (units.max() + 1) > MAX_ROWS:
             raise InputError(f"With {count:,} for {name}, the study would have over {MAX_ROWS:,} rows.")
@@ -131,17 +131,13 @@ class Layout:
         have, weights = np.bincount(arms), _allocation(arms)
         wanted = np.diff(np.floor(count * np.cumsum(weights) / weights.sum() + 0.5), prepend=0).astype(int)
         # Systematic sampling, which repeats each unit equally often where more are wanted than there are.
-        chosen = np.concatenate(
-            [
-                order[arms[order] == arm][((np.arange(n) + 0.5) * have[arm] / max(n, 1)).astype(int)]
-                for arm, n in enumerate(wanted)
-            ]
-        )
+        picks = [((np.arange(n) + 0.5) * have[arm] / max(n, 1)).astype(int) for arm, n in enumerate(wanted)]
+        chosen = np.concatenate([order[arms[order] == arm][own] for arm, own in enumerate(picks)])
         sizes = np.bincount(units)
         starts, taken = (np.cumsum(sizes) - sizes)[chosen], sizes[chosen]
         places = np.arange(taken.sum()) + np.repeat(starts - (np.cumsum(taken) - taken), taken)
         table = self.table.iloc[np.argsort(units, kind="stable")[places]].reset_index(drop=True)
-        if name == ROWS:
-            return table
-        table[name] = np.repeat(np.arange(1, count + 1), taken)
-        return self.spec.kept_apart(table)
+        if name != ROWS:
+            table[name] = np.repeat(np.arange(1, count + 1), taken)
+            table = self.spec.kept_apart(table)
+        return replace(self, table=table)

@@ -12,7 +12,7 @@ from mle_reference.errors import muted
 from mle_reference.numerics.optimise import jacobian
 from mle_reference.planning.logistic import LogisticTrial
 from mle_reference.planning.power import _screens, _study
-from mle_reference.planning.sizes import Layout
+from mle_reference.planning.sizes import StudyTable
 
 SHARES = [0.15, 0.25, 0.25, 0.2, 0.15]
 QUIET = {"seed": 1, "workers": 1, "progress": False}
@@ -113,7 +113,7 @@ def test_clusters_keep_their_arms_and_their_dropout(pilot, wanted, arms):
         {"site": cluster, "arm": np.where(cluster < pilot[0], "a", "b"), "y": np.arange(len(cluster)) % 3}
     )
     spec = mle.OrdinalMixed("y ~ arm + (1 | site)", data.assign(y=data["y"].mask(data.index % 10 == 0))).spec
-    table = Layout.of(spec, ["arm"]).resized({"site": wanted}).data()
+    table = StudyTable.of(spec, ["arm"]).resized({"site": wanted}).data()
     assert table.groupby("arm")["site"].nunique().tolist() == arms
     assert table["y"].isna().mean() == pytest.approx(0.1) and (table.groupby("site").size() == 10).all()
 
@@ -122,11 +122,11 @@ def test_thinning_keeps_a_counterbalance_and_the_steps_of_a_wedge():
     figures = {"mean": 0.4, "effect": {"arm": 1}}
     crossed = mle.layouts.people_by_items(24, 8)
     plan = mle.plan("ordinal", "y ~ arm + (1|person) + (1|item)", crossed, icc={"person": 0.2, "item": 0.1}, **figures)
-    table = Layout.of(plan.model.spec, ["arm"]).resized({"person": 12, "item": 4}).data()
+    table = StudyTable.of(plan.model.spec, ["arm"]).resized({"person": 12, "item": 4}).data()
     assert (table.groupby("item")["arm"].mean() == 0.5).all() and (table.groupby("person")["arm"].mean() == 0.5).all()
     wedge = mle.layouts.stepped_wedge(12, 5, steps=3)
     plan = mle.plan("ordinal", "y ~ arm + period + (1 | cluster)", wedge, icc=0.05, **figures)
-    table = Layout.of(plan.model.spec, ["arm"]).resized({"cluster": 6}).data()
+    table = StudyTable.of(plan.model.spec, ["arm"]).resized({"cluster": 6}).data()
     assert table.groupby("period", observed=True)["arm"].sum().tolist() == [0, 10, 20, 30]
 
 
