@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import listing
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import ReadRequest
 
 _MOST_LABELS = 200  # a column with more holds identifiers or free text
 _SHORT_WORDS = {"no", "ok", "ja", "si", "sí", "да"}
@@ -16,7 +16,7 @@ _SHORT_WORDS = {"no", "ok", "ja", "si", "sí", "да"}
 _CODE = re.compile(r".{1,2}|.*\d.*|[b-df-hj-np-tv-xz]+|(?:(.)\1)+|a?b?c?d?e?f?g?h?")
 
 
-def merged_slips(values: pd.Series, keys: pd.Series, counts: Array, request: Request) -> pd.Series:
+def merged_slips(values: pd.Series, keys: pd.Series, counts: Array, request: ReadRequest) -> pd.Series:
     """Give the spellings of one key the commonest among them, where they are plainly one label."""
     if request.merge_case is False or keys.nunique() == values.nunique():
         return values

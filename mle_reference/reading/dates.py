@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mle_reference.reading.grid import rows_named
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import ReadRequest
+from mle_reference.tables.columns import rows_listed
 
 _CLOCK = r"(?:[T ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _YEAR_FIRST = rf"\d{{4}}[-/]\d\d?[-/]\d\d?{_CLOCK}"
@@ -12,7 +12,7 @@ _NAMED_MONTH = rf"(?:\d\d?[- ]?[A-Za-z]{{3,9}}[- ]?|[A-Za-z]{{3,9}} \d\d?, )\d{{
 _YEAR_LAST = rf"(?:\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?/\d\d?/\d\d){_CLOCK}"
 
 
-def times_from_counts(counts: pd.Series, origin: str | None, seconds: float, request: Request) -> pd.Series:
+def times_from_counts(counts: pd.Series, origin: str | None, seconds: float, request: ReadRequest) -> pd.Series:
     """Dates from counts of so many seconds since an origin, or durations. A date outside the calendar is missing."""
     if origin is None:
         return pd.to_timedelta(counts.dropna() * seconds, unit="s", errors="coerce").reindex(counts.index)
@@ -21,14 +21,14 @@ def times_from_counts(counts: pd.Series, origin: str | None, seconds: float, req
     elapsed = counts.astype(float) * seconds
     inside = elapsed.between(first, last)
     if (wild := counts.notna() & ~inside).any():
-        rows = rows_named(pd.Index(np.flatnonzero(wild) + 1))
+        rows = rows_listed(pd.Index(np.flatnonzero(wild) + 1))
         note = f"The date in {rows} of {counts.name} is outside the years 1 to 9999, so it is missing."
         request.note("date_out_of_range", note, column=counts.name, doubt=True)
     steps = np.round(elapsed.where(inside, 0).to_numpy() * 1e3).astype("timedelta64[ms]")
     return pd.Series((start + steps).astype("datetime64[us]"), counts.index, name=counts.name).where(inside)
 
 
-def read_dates(values: pd.Series, name: str, request: Request) -> pd.Series | None:
+def read_dates(values: pd.Series, name: str, request: ReadRequest) -> pd.Series | None:
     """The values as dates, or None if they are not all dates or could be read in two ways."""
     present = values.dropna()
     if present.str.fullmatch(f"(?:{_YEAR_FIRST}|{_NAMED_MONTH})").all():
@@ -37,7 +37,8 @@ def read_dates(values: pd.Series, name: str, request: Request) -> pd.Series | No
     if not present.str.fullmatch(_YEAR_LAST).all():
         return None
     parts = present.str.extract(r"(\d+)\D(\d+)").astype(int)
-    possible = [first for first in (True, False) if parts[int(first)].max() <= 12 and request.dayfirst in (None, first)]
+    months = {True: parts[1], False: parts[0]}  # by whether the day comes first
+    possible = [first for first, month in months.items() if month.max() <= 12 and request.dayfirst in (None, first)]
     if len(possible) == 2 and (parts[0] != parts[1]).any():
         example = present[parts[0] != parts[1]].iloc[0]
         note = f"The dates in {name}, such as {example!r}, could have the day or the month first, so they stay text."

@@ -13,15 +13,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from mle_reference.errors import InputError
-from mle_reference.reading.grid import Grid
-from mle_reference.reading.request import ENCODING, Request, override
+from mle_reference.reading.grid import SAMPLE, CellGrid
+from mle_reference.reading.request import ENCODING, ReadRequest, override
 
 # In order of preference: a comma is also a decimal mark, so it loses a tie.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas", " ": "spaces"}
-_SAMPLE = 300  # rows
 
 
-def read_delimited(raw: bytes, request: Request) -> Grid:
+def read_delimited(raw: bytes, request: ReadRequest) -> CellGrid:
     """Every cell as text, by the number of the line on which its row starts."""
     text = _text(raw, request)
     if re.match(r"\s*<(\?xml|!doctype|html|table)|\s*(\[\s*)?\{\s*\"", text[:200], re.IGNORECASE):
@@ -38,7 +37,7 @@ def read_delimited(raw: bytes, request: Request) -> Grid:
     return _regular(text, sep) or _irregular(text, sep)
 
 
-def _text(raw: bytes, request: Request) -> str:
+def _text(raw: bytes, request: ReadRequest) -> str:
     """With every line ending in a line feed, and without the padding of fixed-width exports."""
     import ftfy
 
@@ -84,7 +83,7 @@ def _holds_rows(field: str, sep: str, width: int) -> bool:
 
 def _separator(text: str) -> str:
     """The separator that gives the most rows one same number of fields."""
-    lines = [line for line in text[:2_000_000].split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
+    lines = [line for line in text[:2_000_000].split("\n", SAMPLE)[:SAMPLE] if line.strip()]
     bare = [line for line in re.sub(r'"[^"]*"', "q", "\n".join(lines)).split("\n") if not line.startswith("#")]
     scores = {}
     for sep in "\t;|,":
@@ -97,7 +96,7 @@ def _separator(text: str) -> str:
     return " " if words and words[0][0] > 1 and words[0][1] >= 0.8 * (len(bare) - 1) else ","
 
 
-def _regular(text: str, sep: str) -> Grid | None:
+def _regular(text: str, sep: str) -> CellGrid | None:
     """Arrow's fast parser, for a file with one full row on each line."""
     text = text.rstrip("\n")
     width = len(next(csv.reader([text[:100_000].partition("\n")[0]], delimiter=sep), []))
@@ -115,14 +114,14 @@ def _regular(text: str, sep: str) -> Grid | None:
         return None
     if len(table) != text.count("\n") + 1:
         return None
-    return Grid(table.to_pandas().set_axis(pd.RangeIndex(1, len(table) + 1)), sep)
+    return CellGrid(table.to_pandas().set_axis(pd.RangeIndex(1, len(table) + 1)), sep)
 
 
-def _irregular(text: str, sep: str) -> Grid:
+def _irregular(text: str, sep: str) -> CellGrid:
     records = dict(_records(text, sep))
     widths = pd.Series(np.fromiter(map(len, records.values()), np.int64), list(records))
     if len(widths) and int(widths.max()) * len(widths) > 10_000_000 + 20 * int(widths.sum()):
         raise InputError(f"line {widths.idxmax()} has {widths.max():,} fields, far more than the other lines")
     columns = itertools.zip_longest(*records.values(), fillvalue="")
     cells = pd.DataFrame({j: pd.array(column, dtype="str") for j, column in enumerate(columns)}, widths.index)
-    return Grid(cells, sep, widths)
+    return CellGrid(cells, sep, widths)

@@ -12,18 +12,25 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import listing
-from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, rows_named, typed_columns
-from mle_reference.reading.request import Request, override
-from mle_reference.reading.statistics import Match, Numbers, Statistics, read_numbers, sum_evidence
+from mle_reference.reading.evidence import Match, Numbers, Statistics, read_numbers, rounding, sum_evidence
+from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, typed_columns
+from mle_reference.reading.request import ReadRequest, override
+from mle_reference.tables.columns import rows_listed
 
 _SURE, _SUSPECT = 3.0, 2.3  # digits of evidence to skip a row, and to warn of it
 _SURE_ANYWHERE = 5.0  # inside the table there are many more places for a coincidence
 _MOST_ROWS, _MOST_COLUMNS = 12, 24  # of a block of statistics, and of those compared
+# The digits of evidence in a row's look.
+_WORD_AMONG_VALUES = 2.0
+_SET_APART = 1.5  # by an empty line, by a blank where the data have none, or by a fraction among whole numbers
+_NEW_LABEL = 1.0  # where the data repeat a few
+_ROW_COST = 0.9  # of each further row of a block, lest the last of the data be swept up for having the median's value
+_LONG = 20_000  # rows, beyond which the table is summed again only for a row that looks the part
 # Only for a total that no longer adds up.
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|jumlah|mean|average|median|sd)\W*", re.I)
 
 
-class _Look:
+class _RowPattern:
     """What the rows of data look like, and how another row differs."""
 
     def __init__(self, body: pd.DataFrame) -> None:
@@ -45,16 +52,16 @@ class _Look:
         """For each of a row's words, whether the data use it."""
         return [bool(self._uses(j, cell)[data].any()) for j, cell in enumerate(self.row(i)) if is_word(cell)]
 
-    def oddness(self, i: int, data: slice) -> float:
+    def evidence(self, i: int, data: slice) -> float:
         """Digits of evidence from a row's look."""
         row = self.row(i)
         new = np.array([is_word(cell) for cell in row])
         new[new] = np.logical_not(self.known(i, data))
         if (new & self.typed).any():
-            return 2.0
+            return _WORD_AMONG_VALUES
         if (self.complete & (row == "")).any() or self.gap(i):
-            return 1.5
-        return float((new & self.repeating).any())
+            return _SET_APART
+        return _NEW_LABEL if (new & self.repeating).any() else 0.0
 
     def is_sparse(self, i: int) -> bool:
         filled = (self.row(i) != "").sum()
@@ -81,110 +88,120 @@ class _Look:
         return len(filled) <= 2 and any(len(row[j]) > self.body.iloc[:i, j].str.len().max() for j in filled)
 
 
-def without_summaries(body: pd.DataFrame, mark: str, request: Request) -> pd.DataFrame:
+def without_summaries(body: pd.DataFrame, mark: str, request: ReadRequest) -> pd.DataFrame:
     """The rows of data. What is skipped, and what is suspect but kept, draws a warning."""
     if len(body) < 3:
         return body
-    look, skipped = _Look(body), np.zeros(len(body), bool)
-    compared = np.flatnonzero(look.typed)
+    pattern = _RowPattern(body)
+    skipped = np.zeros(len(body), bool)
+    compared = np.flatnonzero(pattern.typed)
     if len(compared) > _MOST_COLUMNS:
         # In a wide table only a few columns may have totals, and they are the ones that the last rows fill.
         filled = (body.iloc[-_MOST_ROWS:, compared] != "").sum().to_numpy()
         compared = compared[np.argsort(-filled, kind="stable")[:_MOST_COLUMNS]]
     numbers = read_numbers(body.iloc[:, compared], mark)
     if request.last_row is None:
-        end = _above_notes(look, len(body))
-        inside = _subtotals(look, numbers, end)
+        end = _above_notes(pattern, len(body))
+        inside = _subtotals(pattern, numbers, end)
         if len(inside) > 1:  # a single one may open a block of statistics
-            skipped[inside], numbers.values[inside] = True, np.nan
-        cut = _above_statistics(look, numbers, skipped, end, request)
+            skipped[inside] = True
+            numbers.values[inside] = np.nan
+        cut = _above_statistics(pattern, numbers, skipped, end, request)
         skipped[inside] = True
-        skipped[_above_notes(look, cut) if cut < end else end :] = True
+        skipped[_above_notes(pattern, cut) if cut < end else end :] = True
     kept = ~skipped
-    if request.first_row is None and _totals_first(look, numbers, int(np.flatnonzero(~skipped)[-1]) + 1):
-        _note(look, [0], "skipped_rows", "Skipped {} as the totals of the rows below.", override("first_row"), request)
+    if request.first_row is None and _totals_first(pattern, numbers, int(np.flatnonzero(~skipped)[-1]) + 1):
+        _note(
+            pattern, [0], "skipped_rows", "Skipped {} as the totals of the rows below.", override("first_row"), request
+        )
         kept[0] = False
     if skipped.any():
         note = "Skipped {} as totals, statistics or footnotes."
-        _note(look, np.flatnonzero(skipped).tolist(), "skipped_rows", note, override("last_row"), request)
+        _note(pattern, np.flatnonzero(skipped).tolist(), "skipped_rows", note, override("last_row"), request)
     return body if kept.all() else body[kept]
 
 
-def _note(look: _Look, places: list[int], code: str, finding: str, advice: str, request: Request) -> None:
-    firsts = [next(filter(is_word, look.row(i)), next(filter(None, look.row(i))))[:40] for i in places[:EDGE]]
+def _note(pattern: _RowPattern, places: list[int], code: str, finding: str, advice: str, request: ReadRequest) -> None:
+    firsts = [next(filter(is_word, pattern.row(i)), next(filter(None, pattern.row(i))))[:40] for i in places[:EDGE]]
     aside = f" ({listing(firsts, 3, quote=True)})"
-    request.note(code, finding.format(rows_named(look.body.index[places]) + aside), advice, doubt=True, aside=aside)
+    request.note(code, finding.format(rows_listed(pattern.body.index[places]) + aside), advice, doubt=True, aside=aside)
 
 
-def _above_notes(look: _Look, end: int) -> int:
+def _above_notes(pattern: _RowPattern, end: int) -> int:
     """Where the notes that end at ``end`` begin."""
     start = end
-    while start > max(2, end - EDGE) and look.could_be_note(start - 1):
+    while start > max(2, end - EDGE) and pattern.could_be_note(start - 1):
         start -= 1
-    return start if any(look.is_note(i) for i in range(start, end)) else end
+    return start if any(pattern.is_note(i) for i in range(start, end)) else end
 
 
-def _above_statistics(look: _Look, numbers: Numbers, skipped: Array, end: int, request: Request) -> int:
+def _above_statistics(pattern: _RowPattern, numbers: Numbers, skipped: Array, end: int, request: ReadRequest) -> int:
     """Where the block of statistics that ends at ``end`` begins. A block that is only suspect is kept."""
     best, best_evidence, best_is_sure = end, _SUSPECT, False
     for start in range(end - 1, max(1, end - 1 - _MOST_ROWS), -1):
-        # A long table is not summed again for each of its last rows, but only where one looks the part.
-        if end - start > start:
+        if end - start > start:  # a block is no longer than the data above it
             break
-        if skipped[start] or (end > 20_000 and start < end - 1 and not look.oddness(start, slice(start))):
+        if skipped[start] or (end > _LONG and start < end - 1 and not pattern.evidence(start, slice(start))):
             continue
-        evidence, sure = _block(look, numbers, start, end)
+        evidence, sure = _block(pattern, numbers, start, end)
         if evidence >= _SUSPECT and (sure, evidence) > (best_is_sure, best_evidence - 1e-6 * (best == end)):
             best, best_evidence, best_is_sure = start, evidence, sure
     if best < end and not best_is_sure:
         note = "Kept {} as data, but it may be a total or other summary of the rows above."
-        advice = f"If so, give ``last_row={look.body.index[best - 1]}``."
-        _note(look, list(range(best, end)), "possible_total", note, advice, request)
+        advice = f"If so, give ``last_row={pattern.body.index[best - 1]}``."
+        _note(pattern, list(range(best, end)), "possible_total", note, advice, request)
         return end
     return best
 
 
-def _block(look: _Look, numbers: Numbers, start: int, end: int) -> tuple[float, bool]:
+def _block(pattern: _RowPattern, numbers: Numbers, start: int, end: int) -> tuple[float, bool]:
     """The evidence that these rows summarise all those above, and whether it is enough to skip them."""
     statistics, data = Statistics(numbers, slice(start)), slice(start)
     total, sure, is_numeric = 0.0, False, False
     for i in range(start, end):
         match = statistics.match(numbers.values[i], numbers.units[i])
-        named = _is_called_total(look, i, data)
+        named = _is_called_total(pattern, i, data)
         if not (match.matched or named) and i == start:
             return 0.0, False
-        odd = max(look.oddness(i, data), 1.5 * match.finer)
-        known = look.known(i, data)
+        odd = max(pattern.evidence(i, data), _SET_APART if match.finer else 0.0)
+        known = pattern.known(i, data)
         ordinary = not odd and bool(known) and all(known)
         if named:
             total += _SUSPECT + odd + match.evidence
             sure |= bool(odd or match.beyond or match.matched == match.cells)
             is_numeric = True
         elif _fits(match, odd):
-            # Each row costs a little, so that the last row of data is not swept up for having the median's value.
-            total += match.evidence + odd - 0.9 * (i > start) - (odd <= 1 and not match.sums)
-            convincing = match.matched == match.cells or match.sums > 1 or odd > 1
+            total += match.evidence + odd
+            if i > start:
+                total -= _ROW_COST
+            if odd <= _NEW_LABEL and not match.sums:  # a row of data can well equal a statistic other than the sum
+                total -= 1
+            convincing = match.matched == match.cells or match.sums > 1 or odd > _NEW_LABEL
             sure |= convincing and not ordinary and (match.evidence > 0 or match.finer)
-            is_numeric |= match.evidence > 0 or (i > start and odd > 1.5)
-        elif i == start or not (odd > 1 or look.is_sparse(i) or not match.cells):
+            is_numeric |= match.evidence > 0 or (i > start and odd > _SET_APART)
+        elif i == start or not (odd > _NEW_LABEL or pattern.is_sparse(i) or not match.cells):
             return 0.0, False
-    return total * is_numeric, sure and total >= _SURE
+    return total if is_numeric else 0.0, sure and total >= _SURE
 
 
 def _fits(match: Match, odd: float) -> bool:
     """Beside a sum there may be rates that match nothing. Other statistics fill their row."""
     if match.sums:
-        return odd > 1 or 2 * match.matched >= match.cells
-    return match.matched > (match.cells * 2 / 3 if odd > 1 else match.cells - 1) and match.cells > 0
+        return odd > _NEW_LABEL or 2 * match.matched >= match.cells
+    if odd > _NEW_LABEL:
+        return match.matched > match.cells * 2 / 3
+    return match.matched == match.cells > 0
 
 
-def _is_called_total(look: _Look, i: int, data: slice) -> bool:
+def _is_called_total(pattern: _RowPattern, i: int, data: slice) -> bool:
     """A label that the data use elsewhere is not, nor is SD among the states."""
-    j, word = next(((j, cell) for j, cell in enumerate(look.row(i)) if cell), (0, ""))
-    return bool(_TOTAL.fullmatch(word)) and not look.known(i, data)[0] and (word.casefold() != "sd" or look.typed[j])
+    j, word = next(((j, cell) for j, cell in enumerate(pattern.row(i)) if cell), (0, ""))
+    return (
+        bool(_TOTAL.fullmatch(word)) and not pattern.known(i, data)[0] and (word.casefold() != "sd" or pattern.typed[j])
+    )
 
 
-def _subtotals(look: _Look, numbers: Numbers, end: int) -> list[int]:
+def _subtotals(pattern: _RowPattern, numbers: Numbers, end: int) -> list[int]:
     """The rows inside the table that add up those since the last such row."""
     values, units = numbers.values[:end], numbers.units[:end]
     found: list[int] = []
@@ -192,7 +209,7 @@ def _subtotals(look: _Look, numbers: Numbers, end: int) -> list[int]:
     while start + 2 < end and values.shape[1]:
         block = values[start : start + reach]
         above = np.nancumsum(block, axis=0) - np.nan_to_num(block)
-        sums = np.abs(block - above) <= 0.501 * units[start : start + reach] + 1e-9 * np.abs(block)
+        sums = np.abs(block - above) <= rounding(block, units[start : start + reach])
         fitting = 2 + np.flatnonzero((2 * sums.sum(axis=1) > np.isfinite(block).sum(axis=1))[2:])
         for k in fitting.tolist():
             columns = np.flatnonzero(sums[k])
@@ -207,21 +224,25 @@ def _subtotals(look: _Look, numbers: Numbers, end: int) -> list[int]:
             reach *= 8
     # Patterned data add up here and there, as 1, 2, 3 does. Subtotals run through the table, or look the part.
     throughout = len(found) > 1 and found[-1] >= min(0.8 * end, end - 3)
-    if evidence < _SURE_ANYWHERE or not (throughout or all(look.oddness(i, slice(i)) > 1 for i in found[:EDGE])):
+    if evidence < _SURE_ANYWHERE or not (
+        throughout or all(pattern.evidence(i, slice(i)) > _NEW_LABEL for i in found[:EDGE])
+    ):
         return []
     return found
 
 
-def _totals_first(look: _Look, numbers: Numbers, end: int) -> bool:
+def _totals_first(pattern: _RowPattern, numbers: Numbers, end: int) -> bool:
     """Official tables often put the whole before its parts."""
     if end < 4 or not (numbers.values[0] >= numbers.values[1]).any():
         return False
     match = Statistics(numbers, slice(1, end)).match(numbers.values[0], numbers.units[0])
     if not match.sums:
         return False
-    odd, known = look.oddness(0, slice(1, end)), look.known(0, slice(1, end))
+    odd, known = pattern.evidence(0, slice(1, end)), pattern.known(0, slice(1, end))
     if not odd and known and all(known):
         return False
     # The first row is in the sample that shows which columns are complete, so its own blanks are counted here.
-    odd = odd or 1.5 * ((look.row(0) == "") & (look.body.iloc[1 : min(end, SAMPLE)] != "").all().to_numpy()).any()
+    complete = (pattern.body.iloc[1 : min(end, SAMPLE)] != "").all().to_numpy()
+    if not odd and (complete & (pattern.row(0) == "")).any():
+        odd = _SET_APART
     return bool((odd or match.matched == match.cells or match.sums > 1) and match.evidence + odd >= _SURE + 0.5)

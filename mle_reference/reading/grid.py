@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import listing
 from mle_reference.reading.numerals import MARKERS, is_numeral
 
 SAMPLE = 300  # rows that show what a column holds
@@ -18,7 +17,7 @@ _DATE_OR_TRUTH = re.compile(r"\d{1,4}[-/]\d\d?[-/]\d{1,4}([T ]\d.{3,20})?|true|f
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Cells as text, indexed by the file's own row numbers."""
 
     cells: pd.DataFrame
@@ -45,8 +44,3 @@ def is_word(cell: str) -> bool:
 def typed_columns(rows: Array) -> Array:
     """The columns in which values outnumber words."""
     return np.array([sum(map(is_value, column)) > sum(map(is_word, column)) for column in rows.T], bool)
-
-
-def rows_named(numbers: pd.Index) -> str:
-    """``row 3``, ``rows 3 and 4``."""
-    return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers)}"

@@ -7,14 +7,15 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
-from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, rows_named, tidy
+from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, tidy
 from mle_reference.reading.numerals import is_numeral
-from mle_reference.reading.request import Request, override
+from mle_reference.reading.request import ReadRequest, override
+from mle_reference.tables.columns import rows_listed
 
 _NO_NAMES = "row {} holds numbers, so the columns seem to have no names. Give ``names=``, or their row as ``header=``"
 
 
-def find_header(cells: pd.DataFrame, typed: Array, request: Request) -> tuple[int, list[str]]:
+def find_header(cells: pd.DataFrame, typed: Array, request: ReadRequest) -> tuple[int, list[str]]:
     """The number of the header's last row, and the columns' titles."""
     rows = cells.iloc[:SAMPLE].to_numpy()
     top = rows[: min(EDGE, cells.index.searchsorted(request.first_row) if request.first_row else EDGE)]
@@ -24,7 +25,7 @@ def find_header(cells: pd.DataFrame, typed: Array, request: Request) -> tuple[in
     for upper in range(max(at - 2, 0), min(at + 1, len(top) - 1)):
         reaches = upper + 1 >= at or any(map(is_value, top[at]))
         if reaches and (titles := _two_rows(top[upper], top[upper + 1], rows[upper + 2 :], typed)):
-            joined = rows_named(cells.index[upper : upper + 2])
+            joined = rows_listed(cells.index[upper : upper + 2])
             request.note("header", f"Joined {joined} into one header.", override("header"))
             return int(cells.index[upper + 1]), titles
     if _reads_as_data(top[at], typed):
@@ -49,13 +50,15 @@ def find_header(cells: pd.DataFrame, typed: Array, request: Request) -> tuple[in
 def _best_row(top: Array, typed: Array) -> int:
     """The first of the rows that put the most different words above the columns of values."""
     width = int((top != "").sum(axis=1).max())
-    full = width - (width > 3)  # a column of row labels or of remarks often has no name
+    full = width - 1 if width > 3 else width  # a column of row labels or of remarks often has no name
     # A row of titles may be nearly as wide as the table, but it does not fill it as the header under it does.
     first_data = next((i for i, row in enumerate(top) if _reads_as_data(row, typed)), 0)
 
     def score(i: int) -> tuple[int, int, bool]:
         row = top[i]
-        filled = int((row != "").sum()) + (row[0] == "" and width <= 2 + (not typed[1:].any()))
+        filled = int((row != "").sum())
+        if row[0] == "" and width <= (2 if typed[1:].any() else 3):  # in a narrow table, row labels count as named
+            filled += 1
         names = {cell for cell in row[typed] if cell and not is_value(cell)}
         named = len(names) if any(map(is_word, names)) and 2 * filled > width else 0
         return named, min(filled, full), i < first_data and filled >= width
@@ -72,14 +75,14 @@ def _reads_as_data(row: Array, typed: Array) -> bool:
         return True
     numbers = np.array([int(cell) for cell in cells])
     steps = set(np.diff(numbers))
-    return not (
-        ((numbers >= 1900) & (numbers <= 2100)).all() or (len(numbers) > 2 and len(steps) == 1 and 0 not in steps)
-    )
+    years = ((numbers >= 1900) & (numbers <= 2100)).all()
+    counting = len(numbers) > 2 and len(steps) == 1 and 0 not in steps
+    return not (years or counting)
 
 
 def _names_the_rest(row: Array, typed: Array) -> bool:
-    filled = row != ""
-    return not any(map(is_value, row)) and 2 * filled.sum() >= min(len(row), 2 * (~typed).sum() + 1) > 1
+    """Whether it has only words, and enough of them for half the columns or for those that hold no values."""
+    return not any(map(is_value, row)) and 2 * (row != "").sum() >= min(len(row), 2 * (~typed).sum() + 1) > 1
 
 
 def _has_known_label(row: Array, below: Array) -> bool:
@@ -113,14 +116,14 @@ def _two_rows(upper: Array, lower: Array, below: Array, typed: Array) -> list[st
     return None if any(map(is_value, lower)) or _has_known_label(lower, below) else titles
 
 
-def without_captions(body: pd.DataFrame, typed: Array, request: Request) -> pd.DataFrame:
+def without_captions(body: pd.DataFrame, typed: Array, request: ReadRequest) -> pd.DataFrame:
     """Units, or a survey's questions, stand under the header: no value, and no label that the data use."""
     sample, count = body.iloc[:SAMPLE].to_numpy(), 0
     while count < min(3, len(sample) - 2) and _is_caption(sample[count], sample[count + 1 :], typed):
         count += 1
     if count:
         aside = f" ({listing(filter(None, sample[0]), 3, quote=True)})"
-        note = f"Skipped {rows_named(body.index[:count])}{aside} as units or labels."
+        note = f"Skipped {rows_listed(body.index[:count])}{aside} as units or labels."
         request.note("skipped_rows", note, override("first_row"), doubt=True, aside=aside)
     return body.iloc[count:]
 

@@ -13,18 +13,19 @@ import pyarrow.parquet
 
 from mle_reference.errors import InputError, listing
 from mle_reference.reading.dates import times_from_counts
-from mle_reference.reading.request import Request, as_list
+from mle_reference.reading.request import ReadRequest, as_list
 from mle_reference.tables.columns import from_arrow, label
 from mle_reference.tables.factors import stray_levels
 
-Labels = dict[str, dict[Any, str]]  # by column, the label of each code
-Ranges = dict[str, list[dict[str, Any]]]  # by column, the "lo" and "hi" of each span of missing codes
+ValueLabels = dict[str, dict[Any, str]]  # by column, the label of each code
+MissingRanges = dict[str, list[dict[str, Any]]]  # by column, the "lo" and "hi" of each span of missing codes
 
 
-def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
+def read_arrow(raw: bytes, kind: str, request: ReadRequest) -> pd.DataFrame:
     """Parquet or Feather. An index that pandas stored by name becomes a column."""
     try:
-        stored = (pyarrow.parquet.read_table if kind == "parquet" else pyarrow.feather.read_table)(io.BytesIO(raw))
+        library = pyarrow.parquet if kind == "parquet" else pyarrow.feather
+        stored = library.read_table(io.BytesIO(raw))
         table = from_arrow(stored, date_as_object=False)  # Python's own dates end in the year 9999
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"it is damaged, or is no {kind.title()} file ({error})") from None
@@ -33,7 +34,7 @@ def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     table = table.reset_index(drop=True)
     index = index.loc[:, [name not in table or not column.equals(table[name]) for name, column in index.items()]]
     table = pd.concat([index, table], axis=1)
-    table.columns = pd.Index(request.distinct([str(name) for name in table.columns], range(table.shape[1])))
+    table.columns = pd.Index(request.distinct_names([str(name) for name in table.columns], range(table.shape[1])))
     table = table[request.select(list(table.columns))]
     table.attrs = {}
     for name in table.columns:
@@ -41,22 +42,25 @@ def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
             seconds = table[name].dt.as_unit("s").array.asi8
             counts = pd.Series(seconds, table.index, name=name).where(table[name].notna())
             table[name] = times_from_counts(counts, "1970-01-01", 1, request)
-    return finished(table, {}, {}, request)
+    return with_labels(table, {}, {}, request)
 
 
-def finished(table: pd.DataFrame, labels: Labels, missing: Ranges, request: Request) -> pd.DataFrame:
+def with_labels(table: pd.DataFrame, labels: ValueLabels, missing: MissingRanges, request: ReadRequest) -> pd.DataFrame:
     """Apply the file's missing codes and ``missing=``, which may name a code or its label, and then the labels."""
     in_file, declared = {}, {}
     for name, column in table.items():
+        ranges = missing.get(name, ())
         # Stata's and SAS's own missing values, .a to .z, come as letters among the numeric codes.
-        numeric, ranges = column.dtype.kind in "iuf", missing.get(name, ())
+        numeric = column.dtype.kind in "iuf"
         known = {code: text for code, text in labels.get(name, {}).items() if isinstance(code, str) != numeric}
         codes = pd.Series(list(known), name=name)
         words = pd.Series(list(known.values()), name=name)
-        gone = codes[request.declared(codes) | request.declared(words) | within(codes, ranges)].tolist()
+        gone = codes[
+            request.is_missing_code(codes) | request.is_missing_code(words) | in_ranges(codes, ranges)
+        ].tolist()
         labels[name] = {code: text for code, text in known.items() if code not in gone}
-        stated = within(column, ranges)
-        hidden = stated | request.declared(column) | (column.isin(gone) if gone else False)
+        stated = in_ranges(column, ranges)
+        hidden = stated | request.is_missing_code(column) | (column.isin(gone) if gone else False)
         if hidden.any():
             huge = column.dtype.kind in "iu" and column.abs().max() >= 2**53  # floats would merge such ids
             table[name] = (column.convert_dtypes() if huge else column).mask(hidden)
@@ -72,13 +76,13 @@ def finished(table: pd.DataFrame, labels: Labels, missing: Ranges, request: Requ
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def within(column: pd.Series, ranges: Any) -> pd.Series:
+def in_ranges(column: pd.Series, ranges: Any) -> pd.Series:
     """Where a column holds a code that its file declares missing."""
     spans = (column.between(span["lo"], span["hi"]) for span in ranges if len(column))
     return sum(spans, pd.Series(0, column.index)) > 0
 
 
-def _apply_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], request: Request) -> None:
+def _apply_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], request: ReadRequest) -> None:
     applied, partial = [], []
     for name, known in labels.items():
         counts = table[name].value_counts().sort_index()

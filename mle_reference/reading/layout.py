@@ -6,12 +6,13 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 from mle_reference.reading.footers import without_summaries
-from mle_reference.reading.grid import EDGE, SAMPLE, Grid, is_value, rows_named, tidy, typed_columns
+from mle_reference.reading.grid import EDGE, SAMPLE, CellGrid, is_value, tidy, typed_columns
 from mle_reference.reading.headers import find_header, without_captions
-from mle_reference.reading.request import Request, as_list
+from mle_reference.reading.request import ReadRequest, as_list
+from mle_reference.tables.columns import rows_listed
 
 
-def find_table(grid: Grid, request: Request) -> tuple[pd.DataFrame, dict[str, object]]:
+def find_table(grid: CellGrid, request: ReadRequest) -> tuple[pd.DataFrame, dict[str, object]]:
     """The rows of data, trimmed, and the grid's column for each name."""
     cells = pd.DataFrame({key: column.str.strip() for key, column in grid.cells.items()}, grid.cells.index)
     cells = cells[(cells != "").any(axis=1)].loc[: request.last_row]
@@ -47,18 +48,20 @@ def _middle(cells: pd.DataFrame) -> Array:
     return rows[min(len(rows) // 3, EDGE) : len(rows) - len(rows) // 4]
 
 
-def _without_repeats(body: pd.DataFrame, header: pd.Series, request: Request) -> pd.DataFrame:
+def _without_repeats(body: pd.DataFrame, header: pd.Series, request: ReadRequest) -> pd.DataFrame:
     """Files that were joined end to end repeat their header."""
     key = header.index[np.argmax(header.to_numpy() != "")]
     alike = body[body[key] == header[key]]
     repeats = alike.index[(alike == header).all(axis=1)]
     if not len(repeats) or len(header) < 2:
         return body
-    request.note("repeated_header", f"Skipped the repeated header in {rows_named(repeats)}.")
+    request.note("repeated_header", f"Skipped the repeated header in {rows_listed(repeats)}.")
     return body.drop(repeats)
 
 
-def _check_widths(grid: Grid, body: pd.DataFrame, titles: list[str], header: int | None, request: Request) -> list[str]:
+def _check_widths(
+    grid: CellGrid, body: pd.DataFrame, titles: list[str], header: int | None, request: ReadRequest
+) -> list[str]:
     """A row with too many or too few fields has values under the wrong names."""
     assert grid.widths is not None
     widths = grid.widths[body.index]
@@ -78,12 +81,12 @@ def _check_widths(grid: Grid, body: pd.DataFrame, titles: list[str], header: int
             f"separator {grid.sep!r}, such as decimal commas, or give the right ``sep=`` or ``header=``"
         )
     if short.any():
-        note = f"There are too few fields in {rows_named(body.index[short])}; the last columns were read as missing."
+        note = f"There are too few fields in {rows_listed(body.index[short])}; the last columns were read as missing."
         request.note("short_rows", note, doubt=True)
     return titles
 
 
-def _names(body: pd.DataFrame, titles: list[str], request: Request) -> dict[str, object]:
+def _names(body: pd.DataFrame, titles: list[str], request: ReadRequest) -> dict[str, object]:
     used = [j for j, title in enumerate(titles) if title or (body.iloc[:, j] != "").any()]
     names = [titles[j] or f"column_{j + 1}" for j in used]
     if request.names is not None:
@@ -91,4 +94,4 @@ def _names(body: pd.DataFrame, titles: list[str], request: Request) -> dict[str,
         used = list(range(len(names))) if used[-1] < len(names) <= len(titles) and len(names) != len(used) else used
         if len(names) != len(used):
             raise InputError(f"it has {len(used)} columns, but ``names=`` gives {len(names)}")
-    return {name: body.columns[j] for j, name in zip(used, request.distinct(names, used), strict=True)}
+    return {name: body.columns[j] for j, name in zip(used, request.distinct_names(names, used), strict=True)}

@@ -3,12 +3,12 @@
 import pandas as pd
 
 from mle_reference.reading.numerals import MARKERS
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import ReadRequest
 
 _TWO_COUNTERS = r"\d{1,9}[.,](?:0|[1-9]\d{0,3})"  # a counter has no sign and no leading zero, as 1.05 has
 
 
-def is_numbering(text: pd.Series, request: Request) -> bool:
+def is_numbering(text: pd.Series, request: ReadRequest) -> bool:
     """Whether a column must stay text, because different identifiers in it would become one number."""
     if not all("." in cell or "," in cell for cell in text.iloc[:20].tolist() if cell[:1].isdecimal()):
         return False
@@ -16,7 +16,7 @@ def is_numbering(text: pd.Series, request: Request) -> bool:
         return False
     counts = text.value_counts()
     counts = counts[(counts.index != "") & ~counts.index.str.lower().isin(MARKERS)]
-    counts = counts[~request.declared(pd.Series(counts.index, name=text.name))]
+    counts = counts[~request.is_missing_code(pd.Series(counts.index, name=text.name))]
     spelt = pd.Series(counts.index)
     if spelt.empty or not spelt.str.fullmatch(_TWO_COUNTERS).all():
         return False

@@ -31,7 +31,7 @@ def is_numeral(cell: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Readings:
+class Numerals:
     """A column's different values as numbers, with NaN where a decimal mark does not give one."""
 
     point: Array
@@ -65,18 +65,19 @@ def plain_numbers(text: pd.Series) -> tuple[Array, bool] | None:
     if not pc.all(matches(r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d\d?)?)?$")).as_py():
         return None
     points = pc.sum(pc.match_substring(cells, ".")).as_py()
+    # If every point could part thousands, as in 1.234, none proves that it is decimal.
     if points and points == pc.sum(matches(r"^-?[1-9]\d?\d?\.\d{3}$")).as_py():
         return None
     return floats(pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64())), bool(points)
 
 
-def read_numerals(values: pd.Series) -> Readings:
+def read_numerals(values: pd.Series) -> Numerals:
     """Read trimmed text under both decimal marks."""
     unit, bookkeeping = "", np.zeros(len(values), bool)
-    odd = values.str.contains(r"[^-+0-9.,eE]|-$") & values.str.contains(r"[0-9０-９]|^.?(?i:inf)")
-    if odd.any():
-        values = values.mask(odd, values[odd].str.translate(_ASCII))
-        signs = values[odd].str.extract(f"([{_UNITS}])")[0].dropna()
+    adorned = values.str.contains(r"[^-+0-9.,eE]|-$") & values.str.contains(r"[0-9０-９]|^.?(?i:inf)")
+    if adorned.any():
+        values = values.mask(adorned, values[adorned].str.translate(_ASCII))
+        signs = values[adorned].str.extract(f"([{_UNITS}])")[0].dropna()
         # 5% beside 0.05 would be wrong by a factor of 100, so the sign must stand on every number.
         bare = values.str.contains("[1-9]") & ~values.index.isin(signs.index)
         if signs.nunique() == 1 and not bare.any():
@@ -85,10 +86,11 @@ def read_numerals(values: pd.Series) -> Readings:
         negative = values.str.fullmatch(r"\([0-9][0-9., ]*\)|[0-9][0-9., ]*-")
         values = values.mask(negative, "-" + values.str.strip("()-"))
         bookkeeping = negative.to_numpy()
-    return Readings(_under(values, ".", ","), _under(values, ",", "."), unit, bookkeeping)
+    return Numerals(_read_with(values, ".", ","), _read_with(values, ",", "."), unit, bookkeeping)
 
 
-def _under(values: pd.Series, mark: str, other: str) -> Array:
+def _read_with(values: pd.Series, mark: str, other: str) -> Array:
+    """The numbers, if ``mark`` is the decimal mark and the ``other`` parts thousands."""
     marked = values.str.contains(f"[{other} '’]")
     if marked.any():
         # Groups of three, or India's 12,34,567.

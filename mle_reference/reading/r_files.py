@@ -10,14 +10,15 @@ from rdata.parser import CharFlags, RObject
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
 from mle_reference.reading.dates import times_from_counts
-from mle_reference.reading.labelled import Labels, Ranges, finished
+from mle_reference.reading.labelled import MissingRanges, ValueLabels, with_labels
 from mle_reference.reading.r_parsing import parse
-from mle_reference.reading.request import ENCODING, Request
+from mle_reference.reading.request import ENCODING, ReadRequest
 
+_MARKED = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}  # a string may state an encoding of its own
 _ALONE = "In R, save the table alone: saveRDS(as.data.frame(table), 'table.rds')"
 
 
-def read_r(raw: bytes, request: Request) -> pd.DataFrame:
+def read_r(raw: bytes, request: ReadRequest) -> pd.DataFrame:
     """A data frame, tibble, data.table or matrix. Factors keep their levels, and ordered ones their order."""
     try:
         encoding, found = parse(raw)
@@ -25,32 +26,31 @@ def read_r(raw: bytes, request: Request) -> pd.DataFrame:
         raise InputError(f"it holds a kind of R object that cannot be read. {_ALONE}") from None
     except (LookupError, ValueError, AssertionError, TypeError):
         raise InputError("it is damaged or cut short, or is no R file") from None
-    reader = _Reader(request.encoding or encoding, request)
-    objects = {(reader.text(name) or "") if name else "": node for name, node in found}
-    tables = reader.tables(objects)
+    converter = _Converter(request.encoding or encoding, request)
+    objects = {(converter.text(name) or "") if name else "": node for name, node in found}
+    tables = converter.tables(objects)
     if not tables:
         held = f", only {listing(objects, quote=True)}" if any(objects) else ""
         raise InputError(f"it holds no data frame{held}. {_ALONE}")
     if request.sheet is None and len(tables) > 1:
         raise InputError(f"it holds several data frames, {listing(tables, 12, quote=True)}. Choose one with ``sheet=``")
-    name = next(iter(tables)) if request.sheet is None else request.chosen(list(tables), "data frame")
+    name = next(iter(tables)) if request.sheet is None else request.chosen_sheet(list(tables), "data frame")
     if name and request.sheet is None:
         request.note("sheet", f"Read the data frame {name!r}.")
-    return reader.table(tables[name])
+    return converter.table(tables[name])
 
 
 @dataclass
-class _Reader:
+class _Converter:
     """The tree's objects as Python's, in the encoding that the file was written in."""
 
     encoding: str
-    request: Request
+    request: ReadRequest
 
     def text(self, string: RObject) -> str | None:
         if string.value is None:
             return None
-        mark = string.info.gp
-        encoding = "utf-8" if mark & CharFlags.UTF8 else "cp1252" if mark & CharFlags.LATIN1 else self.encoding
+        encoding = next((name for flag, name in _MARKED.items() if string.info.gp & flag), self.encoding)
         try:
             return string.value.decode(encoding)
         except (UnicodeDecodeError, LookupError):
@@ -60,7 +60,8 @@ class _Reader:
         """By name, from their linked list."""
         found, pair = {}, node.attributes
         while pair is not None and pair.info.type.name == "LIST" and pair.tag is not None:
-            found[self.text((pair.tag.referenced_object or pair.tag).value)], pair = pair.value
+            name = self.text((pair.tag.referenced_object or pair.tag).value)
+            found[name], pair = pair.value
         return found
 
     def attribute(self, node: RObject, name: str) -> list[Any]:
@@ -95,12 +96,12 @@ class _Reader:
         else:
             columns = self.columns("", node)
             row_names = self.elements(self.attribute(node, "dimnames")[0])
-        names = self.request.distinct([name for name, _, _ in columns], range(len(columns)))
+        names = self.request.distinct_names([name for name, _, _ in columns], range(len(columns)))
         places = {name: (member, part) for name, (_, member, part) in zip(names, columns, strict=True)}
         # Row names that are numbers are only positions, perhaps in a table that this one was cut from.
         named_rows = any(isinstance(name, str) and not name.isdecimal() for name in row_names)
         extra = {"row_names": pd.Series(row_names, dtype="str")} if named_rows and "row_names" not in places else {}
-        data, labels, ranges = {}, Labels(), Ranges()
+        data, labels, ranges = {}, ValueLabels(), MissingRanges()
         for name in self.request.select([*extra, *places]):
             if name in extra:
                 data[name] = extra[name]
@@ -109,10 +110,11 @@ class _Reader:
             data[name] = self.vector(name, member).iloc[part].reset_index(drop=True)
             labels[name], ranges[name] = self.value_labels(member), self.missing_ranges(member)
             self.request.variable_labels[name] = next(iter(self.attribute(member, "label")), None)
-        length = len(row_names) if not row_names or row_names[0] is not None else abs(row_names[1])
+        compact = row_names and row_names[0] is None  # R writes 1:n as NA and ±n
+        length = abs(row_names[1]) if compact else len(row_names)
         if uneven := [name for name, column in data.items() if len(column) != length and row_names]:
             raise InputError(f"it is damaged: {listing(uneven)} should have {length:,} values, as the table has rows")
-        return finished(pd.DataFrame(data, None if data else pd.RangeIndex(length)), labels, ranges, self.request)
+        return with_labels(pd.DataFrame(data, None if data else pd.RangeIndex(length)), labels, ranges, self.request)
 
     def columns(self, name: str, node: RObject) -> list[tuple[str, RObject, slice]]:
         """A vector is one column, and a matrix, such as scale() makes, is one for each of its own."""
@@ -131,12 +133,14 @@ class _Reader:
     def vector(self, name: str, node: RObject) -> pd.Series:
         if node.info.type.name == "STR":
             return pd.Series(self.elements(node), dtype="str")
-        classes, absent = self.attribute(node, "class"), np.ma.getmaskarray(node.value)
+        classes = self.attribute(node, "class")
+        absent = np.ma.getmaskarray(node.value)
         values: Array = np.ma.getdata(node.value)
         if "factor" in classes:
             levels = pd.Series(self.attribute(node, "levels"), dtype="str")
             if levels.isna().any():  # addNA() made it a level, which R's models estimate
-                levels = levels.fillna(word := "<NA>" if (levels == "NA").any() else "NA")
+                word = "<NA>" if (levels == "NA").any() else "NA"
+                levels = levels.fillna(word)
                 note = f"In {name}, NA is a level, as it is in R, so its rows are kept."
                 self.request.note("na_level", note, f"``missing={word!r}`` makes them missing.", column=name)
             codes, found = pd.factorize(levels)

@@ -45,10 +45,15 @@ class _Tolerant:
         return super().parse_R_object(seen, repeated, info_int)  # type: ignore[misc]
 
     def parse_int(self: Any) -> int:
-        number, self.at_object, header = int(self._parse_array_values(np.int32, 1)[0]), False, self.at_object
+        number = int(self._parse_array_values(np.int32, 1)[0])
+        header, self.at_object = self.at_object, False
         if header and number & 0xFF == _RAW:  # skipped, which leaves only attributes, as an S4 object has
             length = self.parse_int()
-            [self._readline() for _ in range(length)] if hasattr(self, "_readline") else self.parse_string(length)
+            if hasattr(self, "_readline"):  # the ASCII format has a line for each byte
+                for _ in range(length):
+                    self._readline()
+            else:
+                self.parse_string(length)
             return number - _RAW + _S4
         return _ALIKE.get(number, number) if header else number
 

@@ -20,11 +20,13 @@ ENCODING = "Give its encoding with ``encoding=``, such as 'cp1252', 'cp1251', 'g
 
 def as_list(value: Any) -> list[Any]:
     """One value or several, as a list."""
-    return [] if value is None else [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    if value is None:
+        return []
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
 @dataclass
-class Request:
+class ReadRequest:
     """The keywords of `read_table`, which documents them."""
 
     sheet: str | int | None
@@ -42,11 +44,12 @@ class Request:
     merge_case: bool | None
     labels: bool | Sequence[str]
     catalog: PathLike | None
-    notes: list[FileNote] = field(default_factory=list)
-    variable_labels: dict[str, Any] = field(default_factory=dict)  # what the file calls its columns
+    notes: list[FileNote] = field(init=False, default_factory=list)
+    variable_labels: dict[str, Any] = field(init=False, default_factory=dict)  # what the file calls its columns
 
     def __post_init__(self) -> None:
-        choose("decimal mark", self.decimal, [".", ","] + ([None] if self.decimal is None else []))
+        if self.decimal is not None:
+            choose("decimal mark", self.decimal, [".", ","])
         for name in ("header", "first_row", "last_row"):
             if getattr(self, name) is not None:
                 whole_number(f"{name} counts the file's rows from 1, so it", getattr(self, name))
@@ -71,7 +74,7 @@ class Request:
             return [name for name in present if self.columns(name)]
         return list(present) if self.columns is None else list(dict.fromkeys(as_list(self.columns)))
 
-    def chosen(self, names: Sequence[str], kind: str) -> str:
+    def chosen_sheet(self, names: Sequence[str], kind: str) -> str:
         """The one of ``names`` that ``sheet=`` gives, by name or by number."""
         places = {str(place): name for place, name in enumerate(names, 1)}
         if not isinstance(self.sheet, int):
@@ -82,13 +85,9 @@ class Request:
             raise InputError(f"{unknown(kind, self.sheet, names)} {kind.capitalize()}s are numbered from 1")
         return found
 
-    def missing_in(self, name: str) -> list[Any]:
-        """The codes that the user declared missing for a column."""
-        return as_list(self.missing.get(name) if isinstance(self.missing, Mapping) else self.missing)
-
-    def declared(self, column: pd.Series) -> Array:
+    def is_missing_code(self, column: pd.Series) -> Array:
         """Where a column holds a declared code: −9, −9.0 and "-9" are one code, and letter case is ignored."""
-        codes = self.missing_in(str(column.name))
+        codes = as_list(self.missing.get(str(column.name)) if isinstance(self.missing, Mapping) else self.missing)
         if not codes or (column.dtype == object and not column.map(pd.api.types.is_scalar).all()):  # lists hold none
             return np.zeros(len(column), bool)
         words = {label(code).strip().casefold() for code in codes}
@@ -100,7 +99,7 @@ class Request:
         words |= {label(code) for code in numeric}
         return column.isin([v for v in column.dropna().unique() if label(v).strip().casefold() in words]).to_numpy()
 
-    def distinct(self, names: Sequence[str], places: Sequence[int]) -> list[str]:
+    def distinct_names(self, names: Sequence[str], places: Sequence[int]) -> list[str]:
         """Columns of one name get their number. None keeps the name, lest a formula pick the wrong one unnoticed."""
         uses = Counter(names)
         found = [f"{name}_{j + 1}" if uses[name] > 1 else name for j, name in zip(places, names, strict=True)]

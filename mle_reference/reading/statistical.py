@@ -10,8 +10,8 @@ import pandas as pd
 from mle_reference.errors import InputError, marked_text
 from mle_reference.reading.containers import contents
 from mle_reference.reading.dates import times_from_counts
-from mle_reference.reading.labelled import finished, within
-from mle_reference.reading.request import ENCODING, Request
+from mle_reference.reading.labelled import in_ranges, with_labels
+from mle_reference.reading.request import ENCODING, ReadRequest
 from mle_reference.tables.file_notes import STORED_WEIGHT
 
 _CARD = 80  # a transport file is written in records of this many bytes
@@ -28,7 +28,7 @@ _SAS_CLOCKS = {
 }
 
 
-def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
+def read_statistical(raw: bytes, kind: str, request: ReadRequest) -> pd.DataFrame:
     """The table, with the file's value labels and missing codes applied."""
     if raw[8:17] == b"ENCRYPTED":
         raise InputError("it has a password. Save a copy without one")
@@ -61,12 +61,12 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
             text = column.astype("str").str.strip()
             table[name], dots[name] = text.mask(text.isin(["", "."])), int((text == ".").sum())
         elif form := next((form for form in clocks if re.fullmatch(rf"({form})[\d.]*", style)), None):
-            counts = column.mask(within(column, meta.missing_ranges.pop(name, ())))
+            counts = column.mask(in_ranges(column, meta.missing_ranges.pop(name, ())))
             table[name] = times_from_counts(counts, clocks[form][0], clocks[form][1], request)
         elif column.dtype == object:
             table[name] = column.astype(float)
     request.note_missing("a lone full stop", dots)
-    return finished(table, labels, meta.missing_ranges, request)
+    return with_labels(table, labels, meta.missing_ranges, request)
 
 
 def _weight_of(raw: bytes, kind: str, meta: Any) -> str | None:
@@ -74,10 +74,12 @@ def _weight_of(raw: bytes, kind: str, meta: Any) -> str | None:
     if kind == "por":
         found = re.search(rb"/6(\d)/([^/]+)/", b"".join(raw[:1000].splitlines()))
         return found[2][: int(found[1])].decode("latin-1") if found else None
+    if kind != "sav":
+        return None
     # The header counts places of 8 bytes from 1. Text over 255 bytes is stored in pieces, of 252 in 32 places each.
     wanted = int.from_bytes(raw[76:80], "little" if raw[64] else "big")
     place = 1
-    for name, width in meta.variable_storage_width.items() if kind == "sav" else ():
+    for name, width in meta.variable_storage_width.items():
         if place == wanted:
             return name
         pieces = (width - 1) // 252 if width > 255 else 0
@@ -97,7 +99,7 @@ def _parse(raw: bytes, kind: str, **options: Any) -> tuple[pd.DataFrame, Any]:
         raise InputError(f"it is damaged or cut short, or is no .{kind} file ({error})") from None
 
 
-def _first_member(raw: bytes, request: Request) -> bytes:
+def _first_member(raw: bytes, request: ReadRequest) -> bytes:
     """A transport file may hold several tables, and the parser would read the later ones as rows of the first."""
     starts = [found.start() for found in re.finditer(rb"HEADER RECORD\*{7}MEMB", raw) if found.start() % _CARD == 0]
     if len(starts) < 2:

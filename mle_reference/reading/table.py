@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +16,7 @@ from mle_reference.reading.cells import typed_table
 from mle_reference.reading.containers import contents, unpacked
 from mle_reference.reading.delimited import read_delimited
 from mle_reference.reading.labelled import read_arrow
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import ReadRequest
 from mle_reference.reading.statistical import read_statistical
 from mle_reference.reading.workbooks import read_workbook
 
@@ -141,10 +142,8 @@ def read_table(
     >>> data.attrs["notes"][1]
     'Read decimal commas in dose. Give decimal= to override that.'
     """
-    request = Request(
-        *(sheet, encoding, sep, decimal, header, names, first_row, last_row),
-        *(columns, missing, text, dayfirst, merge_case, labels, catalog),
-    )
+    arguments = locals()
+    request = ReadRequest(**{each.name: arguments[each.name] for each in fields(ReadRequest) if each.init})
     if format is not None:
         choose("format", format, list(_FORMATS))
     if not isinstance(path, str | os.PathLike) and not hasattr(path, "read"):
@@ -167,7 +166,7 @@ def read_table(
     return table
 
 
-def _read(raw: bytes, kind: str | None, suffix: str, request: Request) -> pd.DataFrame:
+def _read(raw: bytes, kind: str | None, suffix: str, request: ReadRequest) -> pd.DataFrame:
     if not raw:
         raise InputError("it is empty")
     for signature, cause in _OTHERS.items():
@@ -179,10 +178,14 @@ def _read(raw: bytes, kind: str | None, suffix: str, request: Request) -> pd.Dat
     for keyword in sorted(set().union(*_FORMATS.values()) - {*_FORMATS[kind]}):
         if getattr(request, keyword) is not None:
             raise InputError(f"``{keyword}=`` has no meaning for its format, {kind}")
-    if kind in ("csv", "excel"):
-        return typed_table((read_delimited if kind == "csv" else read_workbook)(raw, request), request)
+    if kind == "csv":
+        return typed_table(read_delimited(raw, request), request)
+    if kind == "excel":
+        return typed_table(read_workbook(raw, request), request)
+    if kind in ("parquet", "feather"):
+        return read_arrow(raw, kind, request)
     if kind in ("rds", "rdata"):
         from mle_reference.reading.r_files import read_r  # rdata takes long to import
 
         return read_r(raw, request)
-    return (read_arrow if kind in ("parquet", "feather") else read_statistical)(raw, kind, request)
+    return read_statistical(raw, kind, request)

@@ -11,9 +11,9 @@ import python_calamine as calamine
 
 from mle_reference.errors import InputError, listing
 from mle_reference.reading.containers import ZIP
-from mle_reference.reading.grid import Grid
+from mle_reference.reading.grid import CellGrid
 from mle_reference.reading.repacking import repacked
-from mle_reference.reading.request import Request, override
+from mle_reference.reading.request import ReadRequest, override
 
 _WIDEST_GAP = 100  # empty columns that are kept, so that the others keep their numbers
 # The stream that holds an encrypted .xlsx, and the record that follows the first in an encrypted .xls.
@@ -22,12 +22,12 @@ _ENCRYPTED = re.compile(
 )
 
 
-def read_workbook(raw: bytes, request: Request) -> Grid:
+def read_workbook(raw: bytes, request: ReadRequest) -> CellGrid:
     """Cells as text, by the spreadsheet's row numbers. Those that the workbook stores as numbers are marked."""
     raw, numbers = repacked(raw) if raw.startswith(ZIP) else (raw, {})
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        sheet = book.get_sheet_by_name(_sheet_name(book, request))
+        sheet = book.get_sheet_by_name(_sheet_name(book, request), load_merged_cells=False)
         rows = sheet.to_python()
     except (calamine.CalamineError, OSError) as error:
         if isinstance(error, calamine.PasswordError) or _ENCRYPTED.search(raw):
@@ -45,7 +45,7 @@ def read_workbook(raw: bytes, request: Request) -> Grid:
     columns = used if len(columns) - len(used) > _WIDEST_GAP else columns
     cells = pd.DataFrame({j: pd.array(list(map(_text, column)), "str") for j, column in enumerate(columns)}, index)
     stored = {j: np.array([type(cell) in (int, float) for cell in column]) for j, column in enumerate(columns)}
-    return Grid(cells, None, stored=pd.DataFrame(stored, index))
+    return CellGrid(cells, None, stored=pd.DataFrame(stored, index))
 
 
 def _text(cell: Any) -> str:
@@ -54,17 +54,17 @@ def _text(cell: Any) -> str:
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 
-def _sheet_name(book: calamine.CalamineWorkbook, request: Request) -> str:
+def _sheet_name(book: calamine.CalamineWorkbook, request: ReadRequest) -> str:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     if request.sheet is not None:
-        return request.chosen(names, "sheet")
+        return request.chosen_sheet(names, "sheet")
     visible = [sheet.name for sheet in sheets if sheet.visible == calamine.SheetVisibleEnum.Visible] or names
     if not visible:
         raise InputError("the workbook has no sheet of cells")
     if len(visible) == 1:
         return visible[0]
-    sizes = {name: _rows_of_data(book.get_sheet_by_name(name)) for name in visible}
+    sizes = {name: _rows_of_data(book.get_sheet_by_name(name, load_merged_cells=False)) for name in visible}
     # A cover sheet or a codebook has few rows with numbers; of several real tables, the first is meant.
     tables = [name for name in visible if sizes[name] > min(max(sizes.values()) / 2, 10)] or visible[:1]
     aside = f": {listing(visible, quote=True)}"
@@ -74,6 +74,7 @@ def _sheet_name(book: calamine.CalamineWorkbook, request: Request) -> str:
 
 
 def _rows_of_data(sheet: calamine.CalamineSheet) -> float:
+    """Among the first rows. One without a number counts for little, and one with a single cell not at all."""
     if sheet.width < 2:
         return 0
     rows = [[cell for cell in row if cell != ""] for row in sheet.to_python(nrows=200)]

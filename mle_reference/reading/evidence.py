@@ -46,9 +46,9 @@ def read_numbers(cells: pd.DataFrame, usual_mark: str) -> Numbers:
             values[:, j] = pc.cast(pc.if_else(pc.equal(column, ""), None, column), pa.float64())
         except pa.ArrowInvalid:
             codes, found = pd.factorize(text)
-            readings = read_numerals(pd.Series(found, dtype="str"))
-            mark = readings.marks.pop() if len(readings.marks) == 1 else mark
-            values[:, j] = (readings.point if mark == "." else readings.comma)[codes]
+            numerals = read_numerals(pd.Series(found, dtype="str"))
+            mark = numerals.marks.pop() if len(numerals.marks) == 1 else mark
+            values[:, j] = (numerals.point if mark == "." else numerals.comma)[codes]
         place = np.asarray(pc.find_substring(column, mark))
         if (place >= 0).any():
             length = np.asarray(pc.binary_length(pc.utf8_rtrim(column, " %$€£¥")))
@@ -66,26 +66,22 @@ class Statistics:
     def __init__(self, numbers: Numbers, rows: slice) -> None:
         self.data = data = numbers.values[rows]
         self.unit = numbers.units[rows].min(axis=0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # of empty columns
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of empty columns
             self.count, self.sum = np.isfinite(data).sum(axis=0), np.nansum(data, axis=0)
             self.top, self.sd = np.nanmax(data, axis=0), np.nanstd(data, axis=0, ddof=1)
             # Sorting is the dear step, and only a short table needs the help of its quartiles.
             quartiles = np.nanpercentile(data, [25, 50, 75], axis=0) if len(data) < 20_000 else ()
-            self.others = np.array(
-                [
-                    *(self.sum / self.count, self.count, self.sd, self.sd**2, self.sd / np.sqrt(self.count)),
-                    *(self.sd * np.sqrt(1 - 1 / self.count), np.nanmin(data, axis=0), self.top, *quartiles),
-                ]
-            )
+            spreads = [self.sd, self.sd**2, self.sd / np.sqrt(self.count), self.sd * np.sqrt(1 - 1 / self.count)]
+            least = np.nanmin(data, axis=0)
+            self.others = np.array([self.sum / self.count, self.count, *spreads, least, self.top, *quartiles])
         self.whole = ~(data % 1 > 0).any(axis=0)
 
     def match(self, row: Array, units: Array) -> Match:
         """Compare a row, to the digits with which it is written."""
         present = np.isfinite(row) & (self.count > 1)
-        near = 0.501 * units + 1e-9 * np.abs(row)
+        near = rounding(row, units)
         # The cells may have lost digits after they were added.
-        slack = near + 0.6 * self.unit * np.sqrt(self.count) * ~self.whole
+        slack = near + np.where(self.whole, 0, 0.6 * self.unit * np.sqrt(self.count))
         sums = present & (np.abs(row - self.sum) <= slack) & (self.sum > self.top) & (self.whole | (10 * slack < row))
         fitting = present & ~sums & (np.abs(self.others - row) <= near)
         # A row of totals may have a mean here and a count there. Any other row holds one statistic.
@@ -101,6 +97,11 @@ class Statistics:
         finer = bool((present & self.whole & (self.count > 3) & (row % 1 > 0)).any())
         beyond = bool((present & (row > self.top)).any())
         return Match(int(present.sum()), int((sums | others).sum()), int(sums.sum()), evidence, finer, beyond)
+
+
+def rounding(values: Array, units: Array) -> Array:
+    """How far written numbers may lie from what was computed: just over half their last place."""
+    return 0.501 * units + 1e-9 * np.abs(values)
 
 
 def sum_evidence(column: Array, unit: float) -> float:
