@@ -43,7 +43,7 @@ def chi_square_distance(error: Array | float, reach: Array | float, units: float
 
 @dataclass(frozen=True)
 class _Point:
-    """The profile near an evaluation. Along ``x + step + t * direction`` the function changes by t + curvature t² / 2."""
+    """The profile near an evaluation. Along ``x + step + t * direction`` the function grows by t + curvature t²/2."""
 
     x: Array
     value: float  # the function's

@@ -65,7 +65,7 @@ class NormalCells(BaseCells):
     gaps: Array  # η − y
     variance: Array
     slope: float  # of that variance, by t
-    curvature: float
+    second: float  # and its second derivative
     terms: Sequence[Term]
 
     direction = NormalRows.direction
@@ -90,7 +90,7 @@ class NormalCells(BaseCells):
         return by.value[:, 0], table
 
     def twice_by_t(self, by: Derivatives) -> Array:
-        return by.ww * self.slope**2 + by.w * self.curvature
+        return by.ww * self.slope**2 + by.w * self.second
 
     def derivatives(self, start: int, shift: Array, added: Array | float = 0.0) -> Derivatives:
         """For the rows from ``start`` at (rows, shifts) shifts, with something ``added`` to each one's variance."""
