@@ -171,14 +171,9 @@ class Block:
 
     def scores(self, local: Array) -> Array:
         """(slots, clusters), from the rows' weighted derivatives by their local quantities."""
-        parts = self.chain * local.take(self.route[0], axis=0)
-        placed, clusters = len(self.places), len(self.clusters)
-        targets = self.slots.of_rows * clusters + self.cluster[self.group]  # in the flattened result
-        copied = parts[:placed] * self.copies[self.group] if self.nested else parts[:placed]
-        total = floats(np.bincount(targets.ravel(), copied.ravel(), self.slots.width * clusters)).reshape(-1, clusters)
-        sums = self.by_cluster(self.by_group(parts[placed:])) if len(parts) > placed else parts
-        for run in self.by_slot.runs:
-            total[run.coordinates] += sums[run.entries.start - placed : run.entries.stop - placed]
+        total = np.zeros((self.slots.width, len(self.clusters)))
+        routes = self.chain, self.by_slot.route, self.slots.of_rows
+        kernels.add_scores(floats(local), *routes, self.group, self.cluster, self.copies, total)
         return total
 
     def gradient(self, local: Array) -> Array:

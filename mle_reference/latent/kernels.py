@@ -39,6 +39,20 @@ def movement(
 
 
 @bare()
+def add_scores(
+    local: Array, chain: Array, route: Array, slots: Array, group: Array, cluster: Array, copies: Array, out: Array
+) -> None:
+    """See `Block.scores`. The first entries of the ``chain`` go to each row's own ``slots``."""
+    local, chain, route, slots = scalars(local), scalars(chain), scalars(route), scalars(slots)
+    group, cluster, copies, out = scalars(group), scalars(cluster), scalars(copies), scalars(out)
+    for i in range(len(group)):
+        g = group[i]
+        for e in range(len(chain)):
+            slot = slots[e, i] if e < len(slots) else route[1, e]
+            out[slot, cluster[g]] += copies[g] * chain[e, i] * local[route[0, e], i]
+
+
+@bare()
 def sum_runs(values: Array, edges: Array, out: Array) -> None:
     """Sum each row of ``values`` between the ``edges``, two rows at a time. NumPy is slow with short runs."""
     values, edges, out = scalars(values), scalars(edges), scalars(out)

@@ -16,7 +16,9 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import Doubt, Note, counted
+from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.levels import Level
+from mle_reference.latent.response import Response
 from mle_reference.latent.search import MarginalSearch, Settings, moment_variances
 from mle_reference.numerics.links import Link
 from mle_reference.numerics.optimise import Evaluation
@@ -47,10 +49,11 @@ class LatentScaleProblem(Problem):
         if not self.link.concave:
             self.least_information = _LEAST_IN_HEAVY_TAILS
 
-    @property
-    def endless_variance(self) -> bool:
-        """Whether no cluster's responses vary, so that a larger variance always fits better."""
-        return any("Intercept" in level.names and self.constant_clusters(level).all() for level in self.levels)
+    def _take_rows(self, collapsed: Collapsed, response: Response) -> None:
+        super()._take_rows(collapsed, response)
+        # Where no cluster's responses vary, a larger variance always fits better.
+        with_intercept = [level for level in self.levels if "Intercept" in level.names]
+        self.endless_variance = any(self.constant_clusters(level).all() for level in with_intercept)
 
     def with_effects(self, location: Array) -> Array:
         """A start from a fit without effects: variances by moments, and the fit stretched to the larger spread."""
