@@ -22,7 +22,8 @@ from mle_reference.results.ratings import observed_shares, ratings_of
 from mle_reference.results.scales import merged
 from mle_reference.results.settings import binned, predicting_columns, stated_values
 from mle_reference.tables.columns import is_text, numbers, sorted_levels
-from mle_reference.tables.factors import Ranges, codes_of
+from mle_reference.tables.factors import Ranges
+from mle_reference.tables.matching import codes_of
 
 
 @plot

@@ -19,7 +19,7 @@ from mle_reference.results.influence import deletion_units
 from mle_reference.results.ratings import repeated_rows
 from mle_reference.results.settings import aligned_column, as_list, column_names
 from mle_reference.tables.columns import is_text, numbers, sorted_levels
-from mle_reference.tables.factors import codes_of
+from mle_reference.tables.matching import codes_of
 
 _MOST_POINTS = 5_000
 _REPORT_ROWS = 100_000  # the report refits at most this many rows in all, for influence

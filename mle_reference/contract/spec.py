@@ -34,7 +34,7 @@ class Pointwise:
 
 
 @dataclass(frozen=True)
-class Block:
+class DesignBlock:
     """A design with its coefficients: ``design.matrix[:, columns] @ params[at]``."""
 
     design: Design
@@ -46,7 +46,7 @@ class Block:
 class LinearPredictor:
     """A sum of blocks. Tests of terms, and whether a combination is estimable, are worked out from these."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[DesignBlock, ...]
     rows: Array | None = None  # marks the rows of ``data`` that inform it, where not all do
     term_name: str = "{}"  # how its terms are named in tables
     divides: bool = False  # whether the other predictors are divided by its exponential

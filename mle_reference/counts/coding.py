@@ -9,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, floats
 from mle_reference.contract.parameters import Kind, Parameter
-from mle_reference.contract.spec import Block, LinearPredictor
+from mle_reference.contract.spec import DesignBlock, LinearPredictor
 from mle_reference.counts.arrays import CountArrays, Side
 from mle_reference.counts.columns import check_counts, read_counts
 from mle_reference.counts.statement import Statement
@@ -105,10 +105,10 @@ class CountCoding:
         positions = np.arange(at.effects.stop)
         found = []
         for design, block, kept, rows in zip(self.means, self.arrays.blocks, self.kept, self.informing.T, strict=True):
-            own = Block(design, positions[block], np.array(kept, int))
+            own = DesignBlock(design, positions[block], np.array(kept, int))
             found.append(LinearPredictor((own,), rows=None if rows.all() else rows))
         for prefix, design in self.sides.items():
-            own = Block(design, positions[at.zero if prefix == "zero" else at.tau])
+            own = DesignBlock(design, positions[at.zero if prefix == "zero" else at.tau])
             found.append(LinearPredictor((own,), term_name=prefix + "[{}]"))
         return found
 

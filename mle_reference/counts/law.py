@@ -13,7 +13,7 @@ from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.mixing import averaged_tails
 from mle_reference.errors import InputError
 from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
-from mle_reference.responses.counts import CountDistribution, Factor, log_complement
+from mle_reference.responses.counts import CountDistribution, MixingDistribution, log_complement
 from mle_reference.responses.several_counts import own_integrals
 
 _STEP = 0.04  # of the trapezoid rule over a second factor, before its sinh
@@ -287,7 +287,7 @@ def _nodes(
     return w, special.log_softmax(_log_density(distribution.factor, w, second, normal) + np.log(np.cosh(t)), axis=-1)
 
 
-def _log_density(factor: Factor, w: Array, second: Array, normal: Array) -> Array:
+def _log_density(factor: MixingDistribution, w: Array, second: Array, normal: Array) -> Array:
     """Of that w, but for a constant. Where it has both parts, the narrower one is integrated out."""
     if not second.any():
         return -w * w / (2 * normal)

@@ -12,7 +12,7 @@ from mle_reference.counts.analysis import Analysis, analyse, nested_test
 from mle_reference.counts.comparison import compare
 from mle_reference.counts.plain.optimisers import METHODS
 from mle_reference.counts.spec import CountSpec, count_arrays, fitted_law, residual_table
-from mle_reference.errors import InputError, counted, known_keywords, warn_of
+from mle_reference.errors import InputError, counted, warn_of
 from mle_reference.progress import watched
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
@@ -48,9 +48,7 @@ class CountChecks(RegressionFit):
         self._require_maximum()
         return compare(self)
 
-    @known_keywords
     @noted
-    @quiet
     def pearson_residuals(self, *, effects: str = "auto") -> pd.DataFrame:
         """Give each count less its fitted mean, over its fitted standard deviation. Both allow for any extra zeros.
 
@@ -142,7 +140,6 @@ class CountFit(CountChecks):
         return super().predict(new, interval=interval, level=level, **how)
 
     @noted
-    @quiet
     def correlations(self, *, level: float = 0.95) -> pd.DataFrame:
         """The correlation that the model implies for each pair of counts given the covariates, averaged over the rows.
 
@@ -168,7 +165,6 @@ class CountFit(CountChecks):
         return self._interval(mean, level)
 
     @noted
-    @quiet
     def test_factors(self) -> pd.DataFrame:
         """Test a fit with ``own_dispersion=True`` against the two models that it contains, by likelihood ratio.
 

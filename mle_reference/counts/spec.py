@@ -12,7 +12,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, Boundary, LinearPredictor
+from mle_reference.contract.spec import Boundary, DesignBlock, LinearPredictor
 from mle_reference.counts import diagnostics, nesting, predict
 from mle_reference.counts.arrays import MAX_VARIANT_RESPONSES, CountArrays
 from mle_reference.counts.coding import CountCoding
@@ -112,7 +112,7 @@ class CountSpec(RegressionSpec[CountProblem]):
         return self.responses
 
     @property
-    def location(self) -> Block:
+    def location(self) -> DesignBlock:
         return self.linear_predictors()[0].blocks[0]
 
     def linear_predictors(self) -> list[LinearPredictor]:

@@ -11,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, InputError, Note, listing, unknown, warn_of
 from mle_reference.formulas.elementwise import Number
-from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepwise_columns
+from mle_reference.formulas.evaluate import Evaluator, FittedState, Value, column_of, stepwise_columns
 from mle_reference.formulas.labels import Labels
 from mle_reference.formulas.layout import Layout, Piece, Values
 from mle_reference.formulas.limits import MAX_CELLS
@@ -62,7 +62,7 @@ class _Encoder:
 
     factors: Mapping[Expression, Factor]
     offsets: tuple[Expression, ...]
-    memory: Memory
+    memory: FittedState
     layout: Layout
     kept: Array
     set_aside: Array
@@ -126,7 +126,7 @@ class Design:
         return set(filter(None, self._encoder.memory.ranked))
 
     @property
-    def has_learnt(self) -> bool:
+    def is_stateful(self) -> bool:
         """Whether a row's columns may depend on the other rows, as those of ``scale(x)`` and of a spline do."""
         return any(self._encoder.memory.states.values())
 
@@ -267,7 +267,7 @@ def build_design(
     """
     parsed = term_list(f"{terms.code} + 1" if absorb_intercept else terms.code)
     offsets = tuple(expression(code) for code in terms.offsets)
-    memory = Memory.of(frame, terms.columns, reference)
+    memory = FittedState.of(frame, terms.columns, reference)
     evaluator = Evaluator(frame, memory)
     values = {each: evaluator.factor(each) for each in dict.fromkeys(f for term in parsed for f in term.variables)}
     notes = _factor_notes(values, frame, memory)
@@ -321,7 +321,7 @@ def _aliasing_notes(aliased: Sequence[str], layout: Layout) -> list[Note]:
     return notes
 
 
-def _factor_notes(values: Values, frame: pd.DataFrame, memory: Memory) -> list[Note]:
+def _factor_notes(values: Values, frame: pd.DataFrame, memory: FittedState) -> list[Note]:
     """What looks wrong in text that became a factor unasked, and in the order of levels."""
     categorical = {each: value for each, value in values.items() if isinstance(value, Labels)}
     wrapped = {value.column for value in categorical.values() if value.wrapped}

@@ -41,7 +41,7 @@ _MAKERS: dict[str, Callable[..., Labels]] = {"ordered": as_ordered, "as.ordered"
 
 
 @dataclass
-class Memory:
+class FittedState:
     """What the fitted rows settle for all rows. New rows' dtypes and values decide nothing."""
 
     text: frozenset[str]  # the columns that hold labels
@@ -52,7 +52,7 @@ class Memory:
     ranked: set[str | None] = field(default_factory=set)  # the columns whose declared levels count, used or not
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, names: tuple[str, ...], reference: factors.Reference) -> "Memory":
+    def of(cls, frame: pd.DataFrame, names: tuple[str, ...], reference: factors.Reference) -> "FittedState":
         numeric = columns_of_kind(frame, "iufb")
         others = {name: frame[name] for name in names if name not in numeric}
         text = {name: column.dtype for name, column in others.items() if is_text(column)}
@@ -61,9 +61,9 @@ class Memory:
 
 
 class Evaluator:
-    """Expressions on complete rows. The first rows that a Memory meets are the fitted ones."""
+    """Expressions on complete rows. The first rows that a FittedState meets are the fitted ones."""
 
-    def __init__(self, frame: pd.DataFrame, memory: Memory, along: str | None = None) -> None:
+    def __init__(self, frame: pd.DataFrame, memory: FittedState, along: str | None = None) -> None:
         self.frame, self.memory, self.along = frame, memory, along
         self.notes: list[Note] = []
 

@@ -4,6 +4,7 @@ With ``nodes="auto"`` the search starts with few nodes, which are cheap, and tak
 neither the estimates nor their standard errors. Only then does it converge to the full tolerance.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
@@ -220,13 +221,14 @@ def _has_many_effects(problem: MixedProblem) -> bool:
     return problem.dimension >= _MANY_EFFECTS and problem.adaptive and not problem.laplace
 
 
-def _in_errors(gradient: Array, at: Evaluation) -> float:
-    """The Newton step for a gradient, in standard errors. Directions without information do not count."""
+def _in_errors(at: Evaluation, *gradients: Array) -> list[float]:
+    """The Newton step for each gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
-        return np.inf
-    values, vectors = np.linalg.eigh(at.reduced.hessian)
-    major = np.linalg.norm(at.reduced.gradient(gradient) @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT)))
-    return float(np.hypot(major, at.reduced.minor_distance(gradient)))
+        return [np.inf] * len(gradients)
+    reduced = at.reduced
+    values, vectors = np.linalg.eigh(reduced.hessian)
+    axes = vectors / np.sqrt(np.maximum(np.abs(values), FLAT))
+    return [math.hypot(*reduced.gradient(each) @ axes, reduced.minor_distance(each)) for each in gradients]
 
 
 class _Choice(NamedTuple):
@@ -320,8 +322,10 @@ class _Stages:
             coarse = self.search.at
             nodes = more
             fine = self.run(Marginal(problem, nodes), tol, 0).at
-            change = _Change.between(coarse, fine)
-            near_maximum = _in_errors(fine.gradient, fine) < _NEAR_MAXIMUM or not self.steps_left
+            distance, moved = _in_errors(fine, fine.gradient, fine.gradient - coarse.gradient)
+            errors = error_change(coarse.reduced.hessian, fine.reduced.hessian)
+            change = _Change(abs(fine.value - coarse.value), moved, errors)
+            near_maximum = distance < _NEAR_MAXIMUM or not self.steps_left
             if not fine.usable or (near_maximum and change.is_negligible(fine.value)):
                 return _Choice(nodes)
             if not near_maximum or self.search.iterations > _STEPS_ADRIFT:
@@ -339,12 +343,6 @@ class _Change(NamedTuple):
     value: float  # the log-likelihood
     estimates: float  # in standard errors
     errors: float  # the largest share of a standard error
-
-    @classmethod
-    def between(cls, coarse: Evaluation, fine: Evaluation) -> Self:
-        estimates = _in_errors(fine.gradient - coarse.gradient, fine)
-        errors = error_change(coarse.reduced.hessian, fine.reduced.hessian)
-        return cls(abs(fine.value - coarse.value), estimates, errors)
 
     def is_negligible(self, log_likelihood: float) -> bool:
         level = self.value < max(1e-3, 1e-7 * abs(log_likelihood))

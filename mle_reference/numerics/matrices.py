@@ -61,6 +61,16 @@ def triangular_factor(*matrices: Array) -> Array:
     return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 
 
+def block_diagonal(*blocks: Array) -> Array:
+    """As SciPy's ``block_diag``, whose checks of its arguments cost as much as a small likelihood."""
+    matrix = np.zeros((sum(block.shape[0] for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = column = 0
+    for block in blocks:
+        matrix[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return matrix
+
+
 def standardiser(matrix: Array) -> Array:
     """The upper triangular W for which ``matrix @ W`` has orthogonal columns with mean square 1.
 

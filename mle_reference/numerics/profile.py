@@ -25,7 +25,7 @@ _LONGEST_STRIDE = 5.0  # in search coordinates; a standard error beyond it says 
 _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of its square
 
 
-class _Point(NamedTuple):
+class _ProfilePoint(NamedTuple):
     """Of a profile."""
 
     target: float
@@ -139,8 +139,8 @@ def _walked_end(
     centre = float(likelihood.report(x)[j])
     if abs(centre - bound) < 1e-9 * abs(unit):
         return bound
-    inside = _Point(centre, 0.0, x)
-    outside: _Point | None = None
+    inside = _ProfilePoint(centre, 0.0, x)
+    outside: _ProfilePoint | None = None
     target = centre + reach * unit
     for attempt in range(80):
         at_bound = (target - bound) * unit >= 0
@@ -155,11 +155,11 @@ def _walked_end(
         rise = root - inside.root
         level = np.isinf(bound) and root > 0.1 and abs(rise) < 1e-6
         if root > reach:
-            outside = _Point(target, root, found)
+            outside = _ProfilePoint(target, root, found)
         elif at_bound or (outside is None and (level or abs(target - centre) > 1e4 * abs(unit))):
             return bound
         else:
-            inside = _Point(target, root, found)
+            inside = _ProfilePoint(target, root, found)
         if outside is None:  # a profile that is levelling off takes the longest stride
             stride = 4.0 if rise < (reach - root) / 4 else min(4.0, 1.02 * reach / max(root, 1e-9))
             target = centre + (target - centre) * stride

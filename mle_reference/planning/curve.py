@@ -14,9 +14,9 @@ from scipy import optimize, special
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
-from mle_reference.resampling.result import Simulated, formula_fact
-from mle_reference.resampling.runner import Replicates
-from mle_reference.results.noted import Caveats, doubts_among, with_notes
+from mle_reference.resampling.result import SimulationResult, formula_fact
+from mle_reference.resampling.runner import ReplicateRun
+from mle_reference.results.noted import with_notes
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _NEIGHBOURS = 3  # the sizes nearest the target, through which the curve is draw
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Power(Simulated):
+class Power(SimulationResult):
     """What `power` gives.
 
     Attributes
@@ -48,7 +48,7 @@ class Power(Simulated):
     notes: tuple[Note, ...]
     _table: pd.DataFrame
     _blocks: Mapping[str, int]  # for each name of ``size=``, the least number that the arms can share as they should
-    _run: Replicates
+    _run: ReplicateRun
 
     def table(self) -> pd.DataFrame:
         """Give the power at each size.
@@ -190,14 +190,11 @@ class Power(Simulated):
             warn_of([Doubt(finding, "extrapolated", advice="Simulate sizes on both sides of it.")])
         return needed
 
-    def _caveats(self) -> Caveats:
-        return Caveats(doubts_among(self.notes))
-
     def __repr__(self) -> str:
         return str(self.summary())
 
 
-def tally(run: Replicates, sizes: pd.DataFrame, rows: Sequence[int]) -> tuple[pd.DataFrame, list[Note]]:
+def tally(run: ReplicateRun, sizes: pd.DataFrame, rows: Sequence[int]) -> tuple[pd.DataFrame, list[Note]]:
     """The table of power, and a note on any fits that failed. ``rows`` are those that each size analyses."""
     by_size = list(zip(*(record["verdicts"] for record in run.records), strict=True))
     count = len(run.records)

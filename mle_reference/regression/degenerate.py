@@ -145,8 +145,8 @@ def _find_flat(problem: Problem, search: Search, findings: Findings) -> None:
 
     A faint inflation has little information about its logit however well its chance is known, so it is left out.
     """
-    reduced, coordinates = search.at.reduced, range(len(search.x))
-    faint = [np.eye(1, len(coordinates), k)[0] for k in coordinates[problem.fading]]
+    reduced, size = search.at.reduced, len(search.x)
+    faint = [np.eye(1, size, k)[0] for k in range(size)[problem.fading]]
     span = Findings([*findings.held, *faint]).span(reduced.major)
     hessian = span.T @ reduced.hessian @ span
     if len(hessian) and inverse_root(hessian + findings.least * np.eye(len(hessian))) is not None:

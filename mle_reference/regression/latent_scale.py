@@ -57,7 +57,7 @@ class LatentScaleProblem(Problem):
 
     def with_effects(self, location: Array) -> Array:
         """A start from a fit without effects: variances by moments, and the fit stretched to the larger spread."""
-        x = np.pad(location, (0, len(self.names) - len(location)))
+        x = np.append(location, np.zeros(len(self.names) - len(location)))
         if not self.levels:
             return x
         shares = np.clip(moment_variances(self, x) / self.noise, 0.02, 0.7)

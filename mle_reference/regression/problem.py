@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
@@ -21,6 +20,7 @@ from mle_reference.latent.search import MarginalSearch, Settings, search_margina
 from mle_reference.latent.units import cluster_units, row_units
 from mle_reference.numerics.adjusted import Variances
 from mle_reference.numerics.covariance import Covariance
+from mle_reference.numerics.matrices import block_diagonal
 from mle_reference.numerics.optimise import Evaluation, Search
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
@@ -101,7 +101,7 @@ class Problem(MixedProblem):
 
     def jacobian(self, x: Array) -> Array:
         """The exact derivatives of `report`."""
-        return block_diag(*(each.jacobian(x) for each in self.predictors), self.factors.jacobian(x))
+        return block_diagonal(*(each.jacobian(x) for each in self.predictors), self.factors.jacobian(x))
 
     def coordinates(self, params: Array) -> Array:
         own = [each.coordinates(params) for each in self.predictors]

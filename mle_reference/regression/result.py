@@ -2,8 +2,6 @@
 
 import pandas as pd
 
-from mle_reference.arrays import quiet
-from mle_reference.errors import known_keywords
 from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.levels import depth_of, factors_by_level
 from mle_reference.latent.rules import describe_rule
@@ -18,9 +16,7 @@ class RegressionFit(Fit):
 
     spec: RegressionSpec
 
-    @known_keywords
     @noted
-    @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give each cluster's effects, given its data and the estimates.
 

@@ -14,7 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.rows import WEIGHTED
-from mle_reference.contract.spec import Block, Pointwise, Spec
+from mle_reference.contract.spec import DesignBlock, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, flag, marked_text, unknown
 from mle_reference.formulas.design import factors_of
 from mle_reference.formulas.parse import RandomTerm
@@ -65,7 +65,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
 
     @property
     @abstractmethod
-    def location(self) -> Block:
+    def location(self) -> DesignBlock:
         """The design that the random effects are added to, with the positions of its coefficients."""
 
     @abstractmethod

@@ -12,8 +12,8 @@ from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Boundary
 from mle_reference.errors import InputError, Note, choose
 from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint
-from mle_reference.resampling.result import Simulated, formula_fact
-from mle_reference.resampling.runner import Replicates, Runner, refit
+from mle_reference.resampling.result import SimulationResult, formula_fact
+from mle_reference.resampling.runner import ReplicateRun, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
@@ -26,7 +26,7 @@ _ROUNDING = 1e-6  # two fits that end at the same boundary differ by less
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BootstrapTest(Simulated):
+class BootstrapTest(SimulationResult):
     """What `bootstrap` gives with ``null=``.
 
     Attributes
@@ -44,7 +44,7 @@ class BootstrapTest(Simulated):
     null: str
     asymptotic: Test
     notes: tuple[Note, ...]
-    _run: Replicates
+    _run: ReplicateRun
 
     @property
     def statistic(self) -> float:

@@ -10,7 +10,7 @@ from scipy import special
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Note, choose
-from mle_reference.resampling.runner import Replicates
+from mle_reference.resampling.runner import ReplicateRun
 from mle_reference.resampling.schemes import METHODS
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, caveats_of, doubts_among, noted
@@ -21,11 +21,11 @@ INTERVALS = ("percentile", "bias-corrected", "studentized", "basic", "normal")
 _BEARING_ON_INTERVALS = ("bootstrap_unreliable", "few_clusters", "replicates_unbounded", "replicates_failed")
 
 
-class Simulated:
+class SimulationResult:
     """What every result of many replicates shows of them."""
 
     notes: Any  # a field or a property
-    _run: Replicates
+    _run: ReplicateRun
 
     @property
     def status(self) -> pd.Series:
@@ -55,7 +55,7 @@ def formula_fact(model: Model) -> tuple[str, str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Simulated):
+class Bootstrap(SimulationResult):
     """What `bootstrap` gives.
 
     Attributes
@@ -74,7 +74,7 @@ class Bootstrap(Simulated):
     method: str
     params: pd.Series
     notes: tuple[Note, ...]
-    _run: Replicates
+    _run: ReplicateRun
     _of_parameters: bool
 
     @property

@@ -32,7 +32,7 @@ _ENDINGS = {
 
 
 @dataclass(frozen=True)
-class Replicates:
+class ReplicateRun:
     """Every replicate of a run, in order. Each record has a ``status``."""
 
     records: tuple[Record, ...]
@@ -98,7 +98,7 @@ class Runner:
         generator(self.seed)
         flag("progress", self.progress)
 
-    def run(self, task: Task, title: str, key: str) -> Replicates:
+    def run(self, task: Task, title: str, key: str) -> ReplicateRun:
         """``key`` is the `fingerprint` of the task, by which a checkpoint knows its own run."""
         given = self.seed
         if given is not None:
@@ -115,7 +115,7 @@ class Runner:
                 for count, (number, record) in enumerate(results, done + 1):
                     saved.add(number, record)
                     report(count)
-        return Replicates(tuple(saved.records[number] for number in range(self.replicates)), saved.seed)
+        return ReplicateRun(tuple(saved.records[number] for number in range(self.replicates)), saved.seed)
 
 
 def same_parameters(original: Model, copy: Model) -> None:

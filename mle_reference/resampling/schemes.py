@@ -80,7 +80,7 @@ def replicator_of(fit: Fit) -> Replicator:
 
 def _has_fixed_design(model: Model) -> bool:
     """Whether the design of other rows is made of the same columns, as long as it keeps its rank."""
-    return not any(design.has_learnt or design.aliased for design in model.spec.designs) and not model.spec.aliased
+    return not any(design.is_stateful or design.aliased for design in model.spec.designs) and not model.spec.aliased
 
 
 def require_estimate(fit: Fit) -> None:

@@ -64,7 +64,7 @@ class LogNormalCells(BaseCells):
         seconds[:, :1] = -precision[:, None]
 
 
-class Factor(NamedTuple):
+class MixingDistribution(NamedTuple):
     """The distribution of v, given its variance."""
 
     draw: Callable[[Array, Random], Array]
@@ -83,7 +83,7 @@ class CountDistribution:
     key: str  # the name of its response in both engines
     name: str  # what a comparison of models calls it
     cells: Callable[..., CountCells]  # from the fields of `CountCells`
-    factor: Factor
+    factor: MixingDistribution
     log_mass: Callable[..., Array]  # (counts, μ, τ) to log P(Y = count)
     log_tails: Callable[..., tuple[Array, Array]]  # the same to log P(Y ≤ count) and log P(Y > count)
     log_zero: Callable[[Array, Array], Array]  # (μ, τ) to log P(Y = 0)

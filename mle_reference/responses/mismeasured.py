@@ -45,12 +45,12 @@ class Mismeasured:
     def moved(self, shift: Array) -> Self:
         return replace(self, naive=self.naive.moved(shift))
 
-    def at(self, x: Array) -> "_Cells":
+    def at(self, x: Array) -> "_MismeasuredCells":
         cells = _OwnTruth if self.blur else _SharedTruth
         return cells(self, self.naive.at(x[: self.coordinates.start]), self.coordinates.truth(x))
 
 
-class _Cells(BaseCells):
+class _MismeasuredCells(BaseCells):
     """`CurvedCells`, since c, v and the density are not linear in the coordinates."""
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
@@ -92,7 +92,7 @@ class _Cells(BaseCells):
         return self.chain.T @ hessian @ self.chain + self.rows.coordinates.curvature(gradient[self.given.of_variance])
 
 
-class _OwnTruth(_Cells):
+class _OwnTruth(_MismeasuredCells):
     """Each row has true values of its own."""
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
@@ -134,7 +134,7 @@ class _OwnTruth(_Cells):
         return self.rows.blur(self.naive, self.rows.naive.direction, start, moved, variance, nodes)
 
 
-class _SharedTruth(_Cells):
+class _SharedTruth(_MismeasuredCells):
     """The rows of a cluster share their true values."""
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:

@@ -6,7 +6,14 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.responses.counts import SUMMED, CountCells, CountDistribution, Factor, Random, draw_poisson
+from mle_reference.responses.counts import (
+    SUMMED,
+    CountCells,
+    CountDistribution,
+    MixingDistribution,
+    Random,
+    draw_poisson,
+)
 from mle_reference.responses.kernels import negative_binomial as kernels
 
 _LEAST_TAU = 1e-100  # stands for 0, so that the gamma's shape 1/τ is finite
@@ -107,7 +114,7 @@ NEGATIVE_BINOMIAL = CountDistribution(
     log_mass=log_mass,
     log_tails=log_tails,
     log_zero=log_zero,
-    factor=Factor(draw_factors, _log_density, _reach, gamma=True),
+    factor=MixingDistribution(draw_factors, _log_density, _reach, gamma=True),
     draw_positive=draw_positive,
     factor_given_counts=factor_given_counts,
     quick_cdf=quick_cdf,

@@ -66,7 +66,7 @@ def marginal_effects(population: TargetPopulation, columns: Any, at: Any, by: An
         setting = dict(zip(stated, values, strict=True))
         changed = _set(rows, setting)
         changes = [_changes(spec, changed, name, 1.0 if is_linear else _NUDGE) for name in names]
-        stacked = _Settings.of(changed, shares, changes)
+        stacked = _StackedRows.of(changed, shares, changes)
         parts.append(stacked.linear_effects(spec) if is_linear else stacked.effects(spec, scale, with_totals))
         leading = [setting[name] for name in varied]
         effects = [text for each in changes for text in each.labels]
@@ -127,7 +127,7 @@ def _rates(spec: Spec, rows: pd.DataFrame, name: str) -> Array:
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _StackedRows:
     """One table that holds each row under every setting of the `_Changes` in turn, so that it is coded only once."""
 
     table: pd.DataFrame

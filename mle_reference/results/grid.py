@@ -20,7 +20,7 @@ from mle_reference.formulas.parse import columns_in
 from mle_reference.results.nested import combinations_of, nesting
 from mle_reference.results.settings import predicting_columns
 from mle_reference.tables.columns import is_text, numbers, sorted_levels
-from mle_reference.tables.factors import codes_of
+from mle_reference.tables.matching import codes_of
 
 MAX_CELLS = 200_000
 

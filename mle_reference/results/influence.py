@@ -147,7 +147,7 @@ class _LeaveOneOut:
 
     @cached_property
     def _bases(self) -> dict[str, State]:
-        return learnt_bases(self.model) if any(design.has_learnt for design in self.model.spec.designs) else {}
+        return learnt_bases(self.model) if any(design.is_stateful for design in self.model.spec.designs) else {}
 
 
 def learnt_bases(model: Model) -> dict[str, State]:

@@ -13,7 +13,7 @@ from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts, require_design_effects
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.noted import caveats_of
-from mle_reference.results.ratio_levels import for_few_clusters
+from mle_reference.results.small_sample_lr import for_few_clusters
 from mle_reference.tables.columns import label
 
 QUADRATURE_ERROR = 0.01  # two quadratures of the same integral give deviances that differ by less

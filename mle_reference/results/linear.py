@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.rowwise import pieces
-from mle_reference.contract.spec import Block, LinearPredictor, Spec
+from mle_reference.contract.spec import DesignBlock, LinearPredictor, Spec
 from mle_reference.errors import muted
 from mle_reference.results.averaging import DESIGN_CELLS
 
@@ -124,7 +124,7 @@ def side_by_side(gaps: Sequence[Array]) -> Array:
     return np.stack([np.pad(gap, ((0, 0), (0, width - gap.shape[1]))) for gap in gaps], axis=1)
 
 
-def _gap_in_rows(block: Block, informing: Array, columns: Array) -> Array:
+def _gap_in_rows(block: DesignBlock, informing: Array, columns: Array) -> Array:
     """The gaps of columns that are aliased only in the rows that have this response."""
     fitted = block.design.matrix[informing]
     kept = np.arange(fitted.shape[1]) if block.columns is None else block.columns

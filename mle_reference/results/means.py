@@ -11,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity, Scale
 from mle_reference.contract.rowwise import Composed, Function
-from mle_reference.contract.spec import Block, Spec
+from mle_reference.contract.spec import DesignBlock, Spec
 from mle_reference.errors import Doubt, InputError, Note, choose, listing, muted
 from mle_reference.results import linear
 from mle_reference.results.averaging import averaged
@@ -123,7 +123,7 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
 def linear_scale_notes(spec: Spec, factors: Sequence[str]) -> list[Note]:
     """What one number on the latent or link scale does not show: its unit, and some of the factors' effects."""
 
-    def among(blocks: Sequence[Block]) -> str:
+    def among(blocks: Sequence[DesignBlock]) -> str:
         used = {name for block in blocks for name in block.design.source.covariates}
         used |= {factor.name for block in blocks for own in block.design.term_factors.values() for factor in own}
         return listing(name for name in factors if name in used)

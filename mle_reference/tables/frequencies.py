@@ -87,9 +87,9 @@ def require_no_proportion(rows: pd.DataFrame, response: str, weights: Iterable[s
 
     As a rating, each distinct share would be a category, and the slopes would be far too steep.
     """
-    if is_text(rows[response]):
-        return
     for name in filter(None, weights):
+        if is_text(rows[response]):
+            return
         values, trials = numbers(rows[response], "response"), numbers(rows[name], "weight")
         if _are_proportions(values, trials) or _are_percentages(values, trials):
             finding = (

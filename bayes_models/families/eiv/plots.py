@@ -9,14 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from bayes_models.plots import measurement
-from bayes_models.plots.clusters import cluster_effects
+from bayes_models.plots import clusters, measurement
 from bayes_models.plots.measurement import MOST_BARS, chosen, error_sensitivity, scatter, true_values
-from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
+from bayes_models.plots.residuals import quantile_residuals
 from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError, choose, known_keywords
+from mle_reference.errors import InputError, choose
 from mle_reference.families.eiv import agreement
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.diagnostics import least_squares
@@ -28,7 +27,6 @@ from mle_reference.results.effects import interval, point
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, plot
 
 
-@known_keywords
 @plot
 def corrected_line(result: Result, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Plot the corrected and the least squares lines with their bands, over the readings.
@@ -86,7 +84,6 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     return figure
 
 
-@known_keywords
 @plot
 def method_comparison(result: Result, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Plot one method against the other, with the fitted line, its band and the line of identity.
@@ -121,7 +118,6 @@ def method_comparison(result: Result, *, level: float = 0.95, ax: Axes | None = 
     return figure
 
 
-@known_keywords
 @plot
 def method_differences(
     result: Result, *, relative: bool | None = None, level: float = 0.95, ax: Axes | None = None
@@ -166,7 +162,6 @@ def method_differences(
     return figure
 
 
-@known_keywords
 @plot
 def true_value_residuals(result: Result, column: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Plot the residuals against the predicted true values, of which the model says they are independent.
@@ -228,9 +223,7 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
 
 def _figures_of_core(source: Any, labels: bool) -> Iterator[tuple[str, Figure]]:
     yield "Quantile residuals, which are normal in a good fit.", quantile_residuals(source)
-    for level in source.spec.levels:
-        yield f"The effect of each {level.name}, in order.", cluster_effects(source, level.name, labels=labels)
-        yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(source, level.name)
+    yield from clusters.report_figures(source, labels)
     for name in measurement.mismeasured_columns(source)[:3]:
         yield f"The slope of {name}, corrected for its error and naive.", corrected_line(source, name)
     yield from measurement.report_figures(source)

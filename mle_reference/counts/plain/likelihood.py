@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, floats
 from mle_reference.counts.arrays import CountArrays
-from mle_reference.numerics.matrices import standardiser
+from mle_reference.numerics.matrices import block_diagonal, standardiser
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.threads import map_chunks
 from mle_reference.responses.inverse_gaussian import row_terms
@@ -46,7 +45,7 @@ class CountLikelihood:
         designs, changes = zip(*(scaled[id(design)] for design in arrays.designs), strict=True)
         counts = floats(arrays.counts)
         weights = arrays.weights
-        to_user = block_diag(*changes)
+        to_user = block_diagonal(*changes)
         offsets = np.where(arrays.observed, arrays.offsets, -np.inf)
         typical = float((weights @ counts).sum() / weights.sum())
         constant = float(weights @ split_constants(counts)) if len(designs) > 1 else 0.0
@@ -71,7 +70,7 @@ class CountLikelihood:
 
     def jacobian(self, x: Array) -> Array:
         """The derivatives of `report`."""
-        return _bordered(self.to_user @ self.basis, np.exp(x[-1]) / self.typical)
+        return self._chain(x, self.to_user @ self.basis)
 
     def log_means(self, x: Array, rows: Array | slice = slice(None)) -> Array:
         coefficients, eta = self.basis @ x[:-1], self.offsets[rows].copy()
@@ -99,7 +98,7 @@ class CountLikelihood:
 
         chunks = map_chunks(chunk, len(self.counts), cost=len(self.designs) / 2)
         value, gradient, hessian = (sum(parts) for parts in zip(*chunks, strict=True))
-        chain = self._chain(x)
+        chain = self._chain(x, self.basis)
         gradient, hessian = gradient @ chain, chain.T @ hessian @ chain
         hessian[-1, -1] += gradient[-1]  # τ is exponential in its coordinate
         return Evaluation(value + self.constant, gradient, (hessian + hessian.T) / 2)
@@ -119,7 +118,7 @@ class CountLikelihood:
             found = found.transpose(2, 0, 1)
             return found if np.array_equal(self.basis, np.eye(len(self.basis))) else self.basis.T @ found @ self.basis
 
-        return np.vstack([columns * slopes[owners], d_t]).T @ self._chain(x), information
+        return np.vstack([columns * slopes[owners], d_t]).T @ self._chain(x, self.basis), information
 
     def conditioned(self, x: Array, at: Evaluation) -> tuple[Self, Array, Evaluation]:
         """The same likelihood, point and evaluation, in coordinates where no direction is far stiffer than the rest.
@@ -132,7 +131,7 @@ class CountLikelihood:
         lengths = np.linalg.norm(self.basis, axis=0)
         values, vectors = np.linalg.eigh(at.hessian[:-1, :-1] / np.outer(lengths, lengths))
         stiffness = np.maximum(np.abs(values) / (_STIFF * self.weights.sum()), 1)
-        if (stiffness == 1).all() and np.allclose(lengths, 1):
+        if (stiffness == 1).all() and (np.abs(lengths - 1) < 1e-5).all():
             return self, x, at
         other = replace(self, basis=self.basis / lengths @ vectors / np.sqrt(stiffness))
         moved = np.append(other.point(self.basis @ x[:-1], 0.0)[:-1], x[-1])
@@ -142,11 +141,6 @@ class CountLikelihood:
         eta = self.log_means(x, rows)
         return row_terms(self.counts[rows], np.exp(eta), self.tau(x), eta)
 
-    def _chain(self, x: Array) -> Array:
-        return _bordered(self.basis, np.exp(x[-1]) / self.typical)
-
-
-def _bordered(matrix: Array, corner: float) -> Array:
-    result = np.zeros((matrix.shape[0] + 1, matrix.shape[1] + 1))
-    result[:-1, :-1], result[-1, -1] = matrix, corner
-    return result
+    def _chain(self, x: Array, of_coefficients: Array) -> Array:
+        """The derivatives of some coefficients and of τ by the coordinates."""
+        return block_diagonal(of_coefficients, np.exp(x[None, -1:]) / self.typical)

@@ -14,7 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Drawn, Replicator, has_full_rank
-from mle_reference.contract.spec import Block, LinearPredictor
+from mle_reference.contract.spec import DesignBlock, LinearPredictor
 from mle_reference.errors import Doubt, InputError, choose, listing
 from mle_reference.families.binomial import predict
 from mle_reference.families.binomial.columns import Successes
@@ -133,8 +133,8 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         return self.arrays
 
     @property
-    def location(self) -> Block:
-        return Block(self.design, np.arange(len(self.design.names)))
+    def location(self) -> DesignBlock:
+        return DesignBlock(self.design, np.arange(len(self.design.names)))
 
     @property
     def totals(self) -> tuple[Array, Array]:

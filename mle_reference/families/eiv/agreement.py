@@ -8,7 +8,7 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, choose, flag, known_keywords, listing
-from mle_reference.families.eiv.response import Response
+from mle_reference.families.eiv.response import ResponseExpression
 from mle_reference.formulas.design import Design
 from mle_reference.measurement.measured import Measured
 from mle_reference.results.fit import Fit
@@ -23,7 +23,7 @@ class Line(Spec):
     """What every model of `ErrorsInVariables` has. One without a mismeasured covariate may lack the last two."""
 
     design: Design
-    response: Response
+    response: ResponseExpression
     y: Array  # less any offset
     measured: Measured
     x: Array  # (rows, k) the mean readings

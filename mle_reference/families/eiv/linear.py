@@ -13,7 +13,7 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.parameters import Parameter, Params
-from mle_reference.contract.spec import Block, LinearPredictor, Pointwise
+from mle_reference.contract.spec import DesignBlock, LinearPredictor, Pointwise
 from mle_reference.errors import Doubt, InputError, Note, choose, unknown
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.jackknife import NoJackknifeError
@@ -166,7 +166,7 @@ class LinearSpec(Line):
         return {"error_var": error_var, "reliability": reliability, "variance_ratio": ratio}
 
     def linear_predictors(self) -> list[LinearPredictor]:
-        return [LinearPredictor((Block(self.design, np.arange(len(self.design.names))),))]
+        return [LinearPredictor((DesignBlock(self.design, np.arange(len(self.design.names))),))]
 
     def pointwise(self, unit: str) -> Pointwise:
         def function(params: Array, latent: Mapping[str, Array]) -> Array:

@@ -40,7 +40,7 @@ _TWO_VALUES = (
 )
 
 
-class Response:
+class ResponseExpression:
     """``column`` is the first that the expression names, and the one that a simulation replaces."""
 
     def __init__(self, code: str) -> None:
@@ -119,13 +119,13 @@ class Response:
         )
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        return Response, (self._expression.expr,)
+        return ResponseExpression, (self._expression.expr,)
 
 
-def response_of(parsed: Formula, formula: str) -> Response:
+def response_of(parsed: Formula, formula: str) -> ResponseExpression:
     if (count := len(parsed.responses)) > 1:
         raise InputError(f"An errors-in-variables model has one response, but {formula!r} has {count}.")
-    return Response(parsed.responses[0])
+    return ResponseExpression(parsed.responses[0])
 
 
 def _evaluated(node: ast.expr, rows: pd.DataFrame) -> Array:

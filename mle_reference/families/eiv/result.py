@@ -44,7 +44,6 @@ class LinearFit(AgreementFit):
         return diagnostics.analyse(self.spec, self._structure(), self.estimate, self.naive(), self._instrument_tests())
 
     @noted
-    @quiet
     def naive(self) -> pd.DataFrame:
         """Fit least squares to the readings, which ignores their error.
 
@@ -56,7 +55,6 @@ class LinearFit(AgreementFit):
         return diagnostics.naive_table(self.spec.design, self.spec.y)
 
     @noted
-    @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
         """Predict each row's true values: E[u | y, x] or, for York's and the weighted line, the adjusted points.
 
@@ -101,7 +99,6 @@ class LinearFit(AgreementFit):
         return pd.Series(values, self.spec.data.index, name="residual")
 
     @noted
-    @quiet
     def sensitivity(
         self,
         column: str | None = None,

@@ -56,7 +56,6 @@ class GeeFit(RatingFit):
         return float(np.trace(counts) / counts.sum())
 
     @noted
-    @quiet
     def standard_errors(self) -> pd.DataFrame:
         """Set the robust standard errors beside the model-based ones.
 
@@ -70,7 +69,6 @@ class GeeFit(RatingFit):
         return table.assign(ratio=table["robust"] / table["model"]).rename_axis("parameter")
 
     @noted
-    @quiet
     def working_correlation(self) -> pd.DataFrame:
         """Show the working correlation before any repair, with the mean block on its diagonal.
 
@@ -89,7 +87,6 @@ class GeeFit(RatingFit):
         return pd.DataFrame(blocks.matrix(np.arange(len(times))), index, index)
 
     @noted
-    @quiet
     def local_odds_ratios(self) -> pd.DataFrame:
         """Show the fitted odds ratios of neighbouring categories in two rows of a cluster.
 
@@ -120,7 +117,6 @@ class GeeFit(RatingFit):
         return pd.DataFrame(np.exp(np.kron(strength, np.outer(steps, steps))), index, index)
 
     @noted
-    @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
         """Test a common effect against one for each threshold, by robust Wald tests.
 
@@ -151,7 +147,6 @@ class GeeFit(RatingFit):
         return table
 
     @noted
-    @quiet
     def classification(self) -> pd.DataFrame:
         """Count the rows by their observed and their most probable category.
 

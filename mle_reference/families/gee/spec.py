@@ -13,7 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, LinearPredictor, Ratings, Spec
+from mle_reference.contract.spec import DesignBlock, LinearPredictor, Ratings, Spec
 from mle_reference.errors import InputError, Note, listing
 from mle_reference.families.gee import clustering, copula, estimate, predict
 from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, GeeCovariates
@@ -171,11 +171,11 @@ class GeeSpec(Spec):
     def linear_predictors(self) -> list[LinearPredictor]:
         """One for each threshold where there are nominal effects."""
         m, q = self.arrays.categories - 1, len(self.proportional)
-        common = Block(self.designs[0], np.arange(m, m + q), self.proportional)
+        common = DesignBlock(self.designs[0], np.arange(m, m + q), self.proportional)
         if len(self.designs) == 1:
             return [LinearPredictor((common,))]
         at = np.arange(m + q, self.arrays.width).reshape(-1, m)
-        return [LinearPredictor((common, Block(self.designs[1], at[:, k]))) for k in range(m)]
+        return [LinearPredictor((common, DesignBlock(self.designs[1], at[:, k]))) for k in range(m)]
 
     def coded(self, table: pd.DataFrame) -> GeeCovariates:
         """The columns of any table's rows."""

@@ -23,7 +23,7 @@ from mle_reference.regression.estimate import MAXITER, Request, estimate
 from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.hypotheses import Test, boundary_test
-from mle_reference.results.ratio_levels import for_few_rows
+from mle_reference.results.small_sample_lr import for_few_rows
 from mle_reference.tables.factors import Ranges
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, quiet
+from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError, Note, choose, counted, flag, known_keywords, listing, muted
+from mle_reference.errors import InputError, Note, choose, counted, flag, listing, muted
 from mle_reference.families.ordinal import diagnostics
 from mle_reference.families.ordinal.arrays import RatingArrays
 from mle_reference.families.ordinal.categories import kaplan_meier
@@ -25,7 +25,7 @@ from mle_reference.results.noted import noted, with_notes
 from mle_reference.results.ratings import RatingFit, shown_cuts, thresholds_of
 from mle_reference.results.summary import Section
 from mle_reference.tables.columns import sorted_levels
-from mle_reference.tables.factors import codes_of
+from mle_reference.tables.matching import codes_of
 
 
 class OrdinalFit(RegressionFit, RatingFit):
@@ -76,7 +76,6 @@ class OrdinalFit(RegressionFit, RatingFit):
         return super().predict(new, interval=interval, level=level, scale=scale, **how)
 
     @noted
-    @quiet
     def table(self, style: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """List the estimates with their standard errors, tests and intervals.
 
@@ -98,7 +97,6 @@ class OrdinalFit(RegressionFit, RatingFit):
         return diagnostics.mixor_table(self.spec.arrays, self.estimate, self.spec.bounds)
 
     @noted
-    @quiet
     def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Give every threshold, also those that a structure implies.
 
@@ -123,9 +121,7 @@ class OrdinalFit(RegressionFit, RatingFit):
         """
         return self._interval(thresholds_of(self.spec, gaps), level)
 
-    @known_keywords
     @noted
-    @quiet
     def items(self, column: str | None = None, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Give each item of a questionnaire its discrimination and thresholds, for a standard normal trait.
 
@@ -146,7 +142,6 @@ class OrdinalFit(RegressionFit, RatingFit):
         return item_table(self.spec, column, group, lambda quantity: self._interval(quantity, level))
 
     @noted
-    @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
         """Test a common effect against one for each threshold, by likelihood ratio.
 
@@ -322,7 +317,6 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
         return self._plain().crosstab(column, proportions=proportions)
 
     @noted
-    @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
         """Test each exact term's common effect against one for each threshold, by likelihood ratio.
 

@@ -14,7 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.parameters import Parameter
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, LinearPredictor, Ratings
+from mle_reference.contract.spec import DesignBlock, LinearPredictor, Ratings
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing
 from mle_reference.families.ordinal import diagnostics, predict
 from mle_reference.families.ordinal.arrays import ODDS, STRUCTURES, RatingArrays
@@ -183,9 +183,9 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         return self.arrays
 
     @property
-    def location(self) -> Block:
+    def location(self) -> DesignBlock:
         at = self.arrays.split(np.arange(len(self.param_names))).coefficients
-        return Block(self.coding.fixed["x"], at, self.coding.proportional)
+        return DesignBlock(self.coding.fixed["x"], at, self.coding.proportional)
 
     def new_problem(self, adaptive: bool = True, collapse: bool = True) -> RatingProblem:
         return RatingProblem(self.arrays, adaptive, collapse)
@@ -252,9 +252,11 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         at = self.arrays.split(np.arange(len(self.param_names)))
         found = [LinearPredictor((self.location,))]
         if "nominal" in designs:
-            found = [LinearPredictor((self.location, Block(designs["nominal"], own))) for own in at.nominal.T]
+            found = [LinearPredictor((self.location, DesignBlock(designs["nominal"], own))) for own in at.nominal.T]
         if "scale" in designs:
-            found.append(LinearPredictor((Block(designs["scale"], at.scale),), term_name="scale[{}]", divides=True))
+            found.append(
+                LinearPredictor((DesignBlock(designs["scale"], at.scale),), term_name="scale[{}]", divides=True)
+            )
         return found
 
     def ratings(self) -> Ratings:

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import counted, flag, known_keywords
+from mle_reference.errors import counted, flag
 from mle_reference.latent.duplicates import members
 from mle_reference.measurement.sensitivity import Range, sensitivity_table
 from mle_reference.numerics.covariance import Covariance
@@ -30,7 +29,6 @@ class MismeasuredFit(RegressionFit):
     spec: MismeasuredSpec
 
     @noted
-    @quiet
     def naive(self) -> pd.DataFrame:
         """Fit the same model to the readings, which ignores their error.
 
@@ -41,9 +39,7 @@ class MismeasuredFit(RegressionFit):
         """
         return self._naive_fit().table()
 
-    @known_keywords
     @noted
-    @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
         """Predict each row's true values, given its readings and the responses.
 
@@ -67,9 +63,7 @@ class MismeasuredFit(RegressionFit):
             variance = variance + self._interval(means, 0.95)["se"].to_numpy() ** 2
         return spec.measured.true_table(mean, variance, index)
 
-    @known_keywords
     @noted
-    @quiet
     def sensitivity(
         self, column: str | None = None, *, error_var: Range = None, reliability: Range = None
     ) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.parameters import Params
 from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Pointwise, Ratings
+from mle_reference.contract.spec import Boundary, DesignBlock, LinearPredictor, Pointwise, Ratings
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.effects import shifts
@@ -155,7 +155,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         return self.naive.sample
 
     @property
-    def location(self) -> Block:
+    def location(self) -> DesignBlock:
         return self.naive.location
 
     def linear_predictors(self) -> list[LinearPredictor]:

@@ -29,7 +29,7 @@ _INFLUENTIAL = 0.05  # the leverage plus squared step, in standard errors, above
 
 
 @dataclass(frozen=True)
-class _Linearised:
+class _AtSolution:
     """The estimating equations about their solution, in coordinates that ``change`` turns into parameters."""
 
     params: Array
@@ -97,7 +97,7 @@ def chi_square(points: Points) -> tuple[float, int]:
     return float(np.sum(points.misfit**2 / points.variance)), len(points.misfit) - points.arrays.coefficients
 
 
-def _find_maximum(arrays: LineArrays, start: UserStart | None, tol: float, maxiter: int) -> _Linearised:
+def _find_maximum(arrays: LineArrays, start: UserStart | None, tol: float, maxiter: int) -> _AtSolution:
     objective = objective_of(arrays)
     starts = objective.starts()
     if start is not None:
@@ -107,7 +107,7 @@ def _find_maximum(arrays: LineArrays, start: UserStart | None, tol: float, maxit
     x = search.x
     free = free_of_bounds(x, search.at.gradient, objective.lower)
     verdict, kept = judge(search, free=free), np.ix_(free, free)
-    return _Linearised(
+    return _AtSolution(
         objective.report(x),
         verdict.converged,
         search.iterations,
@@ -119,7 +119,7 @@ def _find_maximum(arrays: LineArrays, start: UserStart | None, tol: float, maxit
     )
 
 
-def _solve_weighted(arrays: LineArrays, start: UserStart | None, tol: float, maxiter: int) -> _Linearised:
+def _solve_weighted(arrays: LineArrays, start: UserStart | None, tol: float, maxiter: int) -> _AtSolution:
     first = None if start is None else start(weighted.solve(arrays, None, tol, 1)[0])
     params, iterations, converged = weighted.solve(arrays, first, tol, maxiter)
     if not params[-1] > 1e-11:
@@ -137,7 +137,7 @@ def _solve_weighted(arrays: LineArrays, start: UserStart | None, tol: float, max
     )
     slopes = -jacobian(lambda x: equations.scores(x).sum(axis=0), zero, 1e-4)
     notes: list[Note] = [] if converged else [doubt]
-    return _Linearised(
+    return _AtSolution(
         params, converged, iterations, notes, equations.change, equations.information(), slopes, equations.scores(zero)
     )
 

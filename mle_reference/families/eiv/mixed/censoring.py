@@ -5,7 +5,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note
-from mle_reference.families.eiv.response import Response
+from mle_reference.families.eiv.response import ResponseExpression
 from mle_reference.tables.columns import numbers, rows_named
 
 _MEANING = "−1 where the response lies below its value, 1 where it lies above, and 0 where it was measured"
@@ -22,7 +22,7 @@ def read_marks(rows: pd.DataFrame, name: str) -> Array:
     return marks
 
 
-def rising(response: Response, rows: pd.DataFrame) -> Array:
+def rising(response: ResponseExpression, rows: pd.DataFrame) -> Array:
     """1 where the response rises with its column, and −1 where a transform such as ``-log(y)`` turns the sides over."""
     if not response.transformed:
         return np.ones(len(rows))

@@ -14,13 +14,13 @@ from mle_reference.contract.parameters import Parameter
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Drawn, Replicator, has_full_rank
 from mle_reference.contract.rowwise import Linear
-from mle_reference.contract.spec import Block, LinearPredictor
+from mle_reference.contract.spec import DesignBlock, LinearPredictor
 from mle_reference.errors import InputError, choose, counted, listing
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.linear import LinearSpec
 from mle_reference.families.eiv.mixed import censoring
 from mle_reference.families.eiv.mixed.problem import RESIDUAL, NormalArrays, NormalProblem
-from mle_reference.families.eiv.response import Response
+from mle_reference.families.eiv.response import ResponseExpression
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import parse_formula
 from mle_reference.latent import grouping
@@ -63,7 +63,7 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
     ) -> None:
         table = as_frame(data)
         parsed = parse_formula(formula, table.columns, random=True)
-        self.response = Response(parsed.responses[0])
+        self.response = ResponseExpression(parsed.responses[0])
         self.censored = column_name("censored", censored)
         self.response_sd = response_sd
         all_terms = [parsed.terms, *(term.terms for term in parsed.random)]
@@ -150,8 +150,8 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
         return self.arrays
 
     @property
-    def location(self) -> Block:
-        return Block(self.design, np.arange(len(self.design.names)))
+    def location(self) -> DesignBlock:
+        return DesignBlock(self.design, np.arange(len(self.design.names)))
 
     def linear_predictors(self) -> list[LinearPredictor]:
         return [LinearPredictor((self.location,))]
