@@ -3,8 +3,9 @@
 A matrix is a list of rows of tensors, all scalars or all of one shape, so one call factors a whole batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import accumulate, pairwise
 from operator import add
 from typing import Any
 
@@ -21,6 +22,20 @@ Matrix = list[list[Tensor]]
 def constant(values: Any) -> Tensor:
     """A float64 constant. PyTensor would store a bare Python float in single precision."""
     return pt.constant(np.asarray(values, dtype=float))
+
+
+def placeholder(*shape: int) -> Tensor:
+    """A float64 input of a graph."""
+    return pt.tensor(shape=shape, dtype="float64")
+
+
+def by_name(names: Sequence[str], vector: Tensor) -> dict[str, Tensor]:
+    return {name: vector[j] for j, name in enumerate(names)}
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes lie, once they are joined."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(map(int, sizes), initial=0))]
 
 
 def as_float(values: Tensor) -> Tensor:
@@ -62,8 +77,11 @@ def cholesky(matrix: Matrix) -> Matrix:
     lower: Matrix = [[0.0] * size for _ in range(size)]
     for i in range(size):
         for j in range(i + 1):
-            rest = _less(matrix[i][j], inner(lower[i][:j], lower[j]))
-            lower[i][j] = pt.sqrt(rest) if i == j else rest if is_zero(rest) else rest / lower[j][j]
+            rest = _minus(matrix[i][j], inner(lower[i][:j], lower[j]))
+            if i == j:
+                lower[i][j] = pt.sqrt(rest)
+            elif not is_zero(rest):
+                lower[i][j] = rest / lower[j][j]
     return lower
 
 
@@ -71,7 +89,7 @@ def solve_lower(lower: Matrix, vector: Sequence[Tensor]) -> list[Tensor]:
     """L⁻¹ v."""
     solution: list[Tensor] = []
     for i, row in enumerate(lower):
-        solution.append(_less(vector[i], inner(row, solution)) / row[i])
+        solution.append(_minus(vector[i], inner(row, solution)) / row[i])
     return solution
 
 
@@ -92,6 +110,10 @@ def log_sum_exp(values: Tensor, axis: int) -> Tensor:
     return pt.log(pt.exp(values - top).sum(axis=axis)) + top.sum(axis=axis)
 
 
+def softmax(logs: Tensor, axis: int = -1) -> Tensor:
+    return pt.exp(logs - pt.expand_dims(log_sum_exp(logs, axis), axis))
+
+
 def spread_like(value: Tensor, other: Tensor) -> Tensor:
     """Add trailing axes, for the nodes of a quadrature."""
     return pt.shape_padright(value, other.ndim - value.ndim) if other.ndim > value.ndim else value
@@ -102,5 +124,5 @@ def triangle_of(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _less(value: Tensor, amount: Tensor) -> Tensor:
+def _minus(value: Tensor, amount: Tensor) -> Tensor:
     return value if is_zero(amount) else value - amount

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from bayes_models.algebra import Tensor
 from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.data import Table
+from bayes_models.graphs.given import is_random
 from bayes_models.graphs.priors import Prior
 from bayes_models.new_rows import NewRows
 from bayes_models.posterior.predictive import replicated
@@ -78,7 +79,7 @@ def _checked_term(model: Model, table: Table, given: Any, within: pm.Model | Non
         term = pt.as_tensor(given).astype("float64")
     except (TypeError, ValueError, NotImplementedError):
         raise InputError(f"``term=`` must be a PyTensor expression, not a {type(given).__name__}.") from None
-    random = {each for each in ancestors([term]) if each.name and hasattr(getattr(each.owner, "op", None), "ndim_supp")}
+    random = {each for each in ancestors([term]) if each.name and is_random(each)}
     if not random <= set(within.root.basic_RVs if within else ()):
         raise InputError(
             "The variables of ``term=`` must be declared in the `with pm.Model():` block that calls build."
@@ -86,8 +87,7 @@ def _checked_term(model: Model, table: Table, given: Any, within: pm.Model | Non
     with uncompiled():
         (lengths,) = constant_fold([term.shape], raise_not_constant=False)  # which draws nothing to find them
         shape = tuple(map(int, pt.as_tensor(lengths).eval()))
-        rows = len(model.data)
-        counts = len(model.spec.outcomes)
+    rows, counts = len(model.data), len(model.spec.outcomes)
     if shape != (rows,) and (counts == 1 or shape != (rows, counts)):
         raise InputError(
             f"``term=`` needs a value for each of the {rows:,} rows of model.data, which has no incomplete rows, but "
@@ -221,17 +221,11 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     else:
         built = graph.build(chosen, graph.table(True), True)
         target = Target(built, graph.names, start=graph.first_guess(), jacobian=False)
-        values = np.concatenate(target.program.outputs(target.maximum.x[None]))
-        converged, notes, extra = target.maximum.converged, target.program.notes, {}
+        values = np.concatenate(target.program.outputs(target.mode.x[None]))
+        converged, notes, extra = target.mode.converged, target.program.notes, {}
     if not converged:
-        notes = (
-            *notes,
-            Doubt(
-                "The search for the mode did not converge. There may be no finite mode.",
-                "mode_not_converged",
-                severity="error",
-            ),
-        )
+        finding = "The search for the mode did not converge. There may be no finite mode."
+        notes = (*notes, Doubt(finding, "mode_not_converged", severity="error"))
     warn_of(notes)
     result = pd.Series(values, list(model.param_names), name="mode")
     result.attrs = {"converged": converged, "notes": repeated(notes), **extra}

@@ -66,7 +66,7 @@ class NewRows:
         """As `codes`, and which rows are censored. The code of such a row is the lowest that it may have."""
         response = categories.response
         censored = np.zeros(len(self.frame), bool)
-        if marks is not None and (known := self.present(marks) & self.present(response.name)).any():
+        if marks is not None and (known := self.has([marks, response.name])).any():
             censored[known] = read_marks(self.frame[marks][known])
         codes = np.zeros(len(self.frame), np.int64)
         codes[~censored] = NewRows(self.frame[~censored]).codes(response)
@@ -81,7 +81,7 @@ class NewRows:
         """Each row's cluster at one level. New ones are numbered −1, −2, …, and a row with no label is one alone."""
         known = find_clusters(groupings, level, self.frame, covariates, False)
         (columns,) = (grouping.columns for grouping in groupings if grouping.name == level.name)
-        labelled = np.all([self.present(name) for name in columns], axis=0)
+        labelled = self.has(columns)
         keys = np.arange(len(known))
         if labelled.any():
             labels = pd.MultiIndex.from_arrays([pd.factorize(self.frame[name])[0] for name in columns])

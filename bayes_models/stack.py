@@ -17,7 +17,7 @@ from pytensor.compile.mode import Mode
 Array = NDArray[Any]
 
 PLAIN = Mode(linker="py", optimizer=None)
-_OLD = az.__version__.startswith("0.")
+_ARVIZ_0 = az.__version__.startswith("0.")
 
 
 @contextmanager
@@ -34,7 +34,8 @@ def untraced() -> Iterator[None]:
     A graph is also many small objects, each of which every full garbage collection visits, so those are made rarer.
     """
     young, *older = gc.get_threshold()
-    gc.set_threshold(young and max(young, 50_000), *older)
+    if young:  # 0 means that collection is switched off
+        gc.set_threshold(max(young, 50_000), *older)
     try:
         with pytensor.config.change_flags(traceback__limit=0):
             yield
@@ -55,7 +56,7 @@ def distribution_name(variable: Any) -> str:
     return {"InvGamma": "InverseGamma", "WeibullBeta": "Weibull"}.get(name, name)
 
 
-if _OLD:
+if _ARVIZ_0:
 
     class _InferenceData(az.InferenceData):
         """Lets `pm.compute_log_likelihood` replace a group that is there, as it does in PyMC 6."""
@@ -70,18 +71,18 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     """The inverse of `inference_data`, for either kind of container. Anything else has no groups."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
-    return {name: idata[name] for name in idata.groups()} if _OLD and isinstance(idata, az.InferenceData) else {}
+    return {name: idata[name] for name in idata.groups()} if _ARVIZ_0 and isinstance(idata, az.InferenceData) else {}
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:
     """xarray datasets by group, as the installed ArviZ takes them."""
-    return _InferenceData(**groups) if _OLD else xr.DataTree.from_dict(dict(groups))
+    return _InferenceData(**groups) if _ARVIZ_0 else xr.DataTree.from_dict(dict(groups))
 
 
 @contextmanager
 def without_numba() -> Iterator[None]:
     """ArviZ 0.23 would compile a variance in every process, which takes longer than all the diagnostics."""
-    switch = az.Numba if _OLD else SimpleNamespace(numba_flag=False)
+    switch = az.Numba if _ARVIZ_0 else SimpleNamespace(numba_flag=False)
     before, switch.numba_flag = switch.numba_flag, False
     try:
         yield
@@ -106,7 +107,7 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
     """Pareto-smoothed, normalised log-weights for (units, draws) log-ratios, and each unit's k."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="arviz")  # the caller reports each k
-        if _OLD:
+        if _ARVIZ_0:
             return az.psislw(log_ratios)
         from arviz_stats.base import array_stats
 

@@ -21,7 +21,7 @@ class Claim:
     values: Array
     slack: Array  # half a unit of the last decimal
     given: Array  # which parameters are checked
-    outside: bool = False
+    outside: bool = False  # whether the user gave any
 
 
 def claims(fit: Fit, estimates: Given, errors: Given, decimals: Decimals) -> tuple[Claim, Claim]:
@@ -34,14 +34,16 @@ def claims(fit: Fit, estimates: Given, errors: Given, decimals: Decimals) -> tup
     for keyword, numbers in (("estimates", estimates), ("standard_errors", errors)):
         if numbers is not None and (not isinstance(numbers, Mapping | pd.Series) or not len(numbers)):
             raise InputError(f"``{keyword}=`` must give numbers by name, such as {{{names[0]!r}: 1.5}}.")
-    places = decimals if isinstance(decimals, Mapping) else dict.fromkeys(() if decimals is None else names, decimals)
     slack = np.zeros(len(names))
-    for name, count in places.items():
-        slack[_position(names, name)] = 0.5 * 10.0 ** -whole_number("decimals", count, 0)
+    if decimals is not None:
+        for name, count in (decimals if isinstance(decimals, Mapping) else dict.fromkeys(names, decimals)).items():
+            slack[_position(names, name)] = 0.5 * 10.0 ** -whole_number("decimals", count, 0)
 
     def claim(values: Array, numbers: Given) -> Claim:
-        given = np.array([numbers is None or name in numbers for name in names])
-        return Claim(values, slack * given * (numbers is not None), given, numbers is not None)
+        if numbers is None:
+            return Claim(values, np.zeros(len(names)), np.ones(len(names), bool))
+        given = np.array([name in numbers for name in names])
+        return Claim(values, np.where(given, slack, 0.0), given, outside=True)
 
     own = fit.estimate.values
     values = own if estimates is None else fit.spec.vector(estimates, own)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_models.checking.averages import Predictor
-from bayes_models.checking.freedom import Freedom
-from bayes_models.checking.summaries import FitSide, Side
+from bayes_models.checking.averages import ChangedRows, GraphPredictions, effects_variance
+from bayes_models.checking.checked import CheckedFit, CheckedResult
+from bayes_models.checking.intervals import IntervalCheck
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError
 from mle_reference.arrays import Array
@@ -17,29 +17,29 @@ _MOST_ROWS = 1_000  # distinct ones, for each of which the effects are integrate
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(13)
 
 
-def compare_icc(view: View, side: Side, freedom: Freedom | None = None) -> None:
-    with side.record.attempt("icc()"):
-        table = side.result.icc()
+def compare_icc(checked: CheckedResult, intervals: IntervalCheck | None = None) -> None:
+    view = checked.view
+    with checked.record.attempt("icc()"):
+        table = checked.result.icc()
         latent = view.latent_variance is not None or view.spec.is_normal
         intraclass = partial(_of_latent, view) if latent else _of_counts(view)
-        values = intraclass(side.points[:, : len(view.graph.names)])
-        if not isinstance(side, FitSide) or freedom is None or side.inference.profiles is None:
-            side.compare("intervals", "icc()", table, values, floor=1e-4)
+        values = intraclass(checked.points[:, : len(view.graph.names)])
+        if not isinstance(checked, CheckedFit) or intervals is None or checked.inference.profiles is None:
+            checked.compare("intervals", "icc()", table, values, floor=1e-4)
             return
-        side.compare_estimates("intervals", "icc()", table.filter(["estimate", "se"]), values, 1e-4)
+        checked.compare_estimates("intervals", "icc()", table.filter(["estimate", "se"]), values, 1e-4)
         ends = table[["lower", "upper"]].to_numpy()
         if not latent:
-            _compare_reach(side, ends, intraclass, freedom)
-        elif (
-            len(table) == 1 and not view.spec.is_normal
-        ):  # it rises with one standard deviation, and takes the ends of that
-            ours = intraclass(np.clip(side.result.conf_int().to_numpy().T, -1e100, 1e100))
-            side.record.compare("intervals", "An end of icc()", ends, ours, np.fmax(np.ptp(ours) / 4, 1e-4))
-        elif freedom.by_likelihood and freedom.large:
-            side.compare("intervals", "icc()", table, values)
+            _compare_reach(checked, ends, intraclass, intervals)
+        elif len(table) == 1 and not view.spec.is_normal:
+            # It rises with one standard deviation, and takes the ends of that.
+            ours = intraclass(np.clip(checked.result.conf_int().to_numpy().T, -1e100, 1e100))
+            checked.record.compare("intervals", "An end of icc()", ends, ours, np.fmax(np.ptp(ours) / 4, 1e-4))
+        elif intervals.by_likelihood and intervals.large:
+            checked.compare("intervals", "icc()", table, values)
         else:
             inner = ends[0, (ends[0] > 1e-4) & (ends[0] < 1)][-1:]
-            freedom.compare_variance("icc()", lambda params: intraclass(params)[0], inner, False)
+            intervals.compare_variance("icc()", lambda params: intraclass(params)[0], inner, False)
 
 
 def _of_latent(view: View, params: Array) -> Array:
@@ -59,12 +59,13 @@ def _of_counts(view: View) -> Callable[[Array], Array]:
     weights = np.bincount(kinds, spec.row_weights)
     if len(first) > _MOST_ROWS:
         raise IncomparableError(f"the table has over {_MOST_ROWS:,} distinct rows")
-    predictor = Predictor(view, {"all": (spec.data.iloc[first], np.full(len(first), -1))}, ["variance", "dispersion"])
+    rows = {"all": ChangedRows.as_true(spec.data.iloc[first])}
+    predictions = GraphPredictions(view, rows, ["variance", "dispersion"])
 
     def at(params: Array) -> Array:
         def moment(power: int, shifts: Array) -> Array:
             """(shifts, rows, counts): E[y] or E[y²] given z'b."""
-            given = predictor.at(names, np.tile(params, (len(shifts), 1)), (), shifts)["all"]
+            given = predictions.at(names, np.tile(params, (len(shifts), 1)), (), shifts)["all"]
             mean = given["response"]
             variance = mean + given["dispersion"] * mean**2 if mean.shape[-1] > 1 else given["variance"]
             return mean if power == 1 else variance + mean**2
@@ -72,17 +73,13 @@ def _of_counts(view: View) -> Callable[[Array], Array]:
         def mean_given(shifts: Array, rest: Array) -> Array:
             return np.array([_averaged(lambda b, own=own: moment(1, own + b), rest, 1) for own in shifts])
 
-        named, variances = dict(zip(names, params, strict=True)), []
-        for level in spec.levels:
-            sds = level.z[first] * [named[name] for name in level.sd_names]
-            pairs = zip(level.cor_names, level.pairs, strict=True)
-            joint = sum(2 * named[name] * sds[:, i] * sds[:, j] for name, (i, j) in pairs)
-            variances.append(np.maximum(np.sum(sds**2, axis=1) + joint, 0))
-        whole: Array = np.array(variances).sum(axis=0)
+        named = dict(zip(names, params, strict=True))
+        variances = np.array([effects_variance(level, named, level.z[first]) for level in spec.levels])
+        whole = variances.sum(axis=0)
         mean, square = (_averaged(partial(moment, power), whole, power) for power in (1, 2))
         found = []
         for k, level in enumerate(spec.levels):
-            shared: Array = np.array(variances)[[k, *level.within]].sum(axis=0)
+            shared = variances[[k, *level.within]].sum(axis=0)
             rest = np.maximum(whole - shared, 0)
             between = _averaged(lambda b, rest=rest: mean_given(b, rest) ** 2, shared, 2) - mean**2
             found.append(np.average(np.nan_to_num(between / (square - mean**2)), axis=0, weights=weights))
@@ -100,10 +97,12 @@ def _averaged(function: Callable[..., Array], variance: Array, power: int) -> Ar
     return np.sum(chances[..., None] * function(nodes), axis=0)
 
 
-def _compare_reach(side: FitSide, ends: Array, intraclass: Callable[[Array], Array], freedom: Freedom) -> None:
+def _compare_reach(
+    checked: CheckedFit, ends: Array, intraclass: Callable[[Array], Array], intervals: IntervalCheck
+) -> None:
     """With one standard deviation and no τ, the interval holds the values at the ends of that one's."""
-    spreads = freedom.variances
-    if spreads.sum() == 1 and (limits := side.result.conf_int().to_numpy()[spreads]).max() < 3:
-        ours = intraclass(np.where(spreads, limits.T, side.points[0])).T
+    spreads = intervals.variances
+    if spreads.sum() == 1 and (limits := checked.result.conf_int().to_numpy()[spreads]).max() < 3:
+        ours = intraclass(np.where(spreads, limits.T, checked.points[0])).T
         inside = np.column_stack([np.fmax(ends[:, 0], ours[:, 0]), np.fmin(ends[:, 1], ours[:, 1])])
-        side.record.compare("intervals", "An end of icc()", inside, ours, np.fmax(np.ptp(ours) / 4, 1e-4))
+        checked.record.compare("intervals", "An end of icc()", inside, ours, np.fmax(np.ptp(ours) / 4, 1e-4))

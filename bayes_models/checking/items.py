@@ -4,38 +4,37 @@ import re
 
 import numpy as np
 
-from bayes_models.checking.summaries import Side
-from bayes_models.checking.views import RegressionView, View
+from bayes_models.checking.checked import CheckedResult
+from bayes_models.checking.views import RegressionView
 from bayes_models.graphs.regression.predictors import Predictor
 from mle_reference.arrays import Array
 
 
-def compare_items(view: View, side: Side) -> None:
-    if not (isinstance(view, RegressionView) and hasattr(side.result, "items")):
+def compare_items(checked: CheckedResult) -> None:
+    view = checked.view
+    if not (isinstance(view, RegressionView) and hasattr(checked.result, "items")):
         return
-    with side.record.attempt("items()"):
-        table = side.result.items()
+    with checked.record.attempt("items()"):
+        table = checked.result.items()
         described, spec = view.graph.described, view.spec
         column = table.index.names[0]
-        params = side.points[:, : len(spec.parameters)]
+        params = checked.points[:, : len(spec.parameters)]
         thresholds = described.thresholds
         assert thresholds is not None
         weights = spec.row_weights
         members = np.array([spec.data[column].to_numpy() == item for item in table.index.unique(0)])
+        names_item = rf"(^|[:(]){re.escape(column)}[\[,)]"
 
         def by_item(predictor: Predictor) -> Array:
             """(points, items). A column that is the item's, or interacts with it, has its mean in the item's rows."""
             means = (members * weights) @ predictor.matrix / (members @ weights)[:, None]
             own = np.isclose(members.T @ means, predictor.matrix).all(axis=0)
-            own |= np.array(
-                [bool(re.search(rf"(^|[:(]){re.escape(column)}[\[,)]", c)) for c in predictor.columns], bool
-            )
+            own |= np.array([bool(re.search(names_item, name)) for name in predictor.columns], bool)
             at = view.graph.parameters.positions(predictor.names)
             return params[:, at] @ np.where(own, means, np.average(predictor.matrix, 0, weights)).T
 
-        people = max(
-            (level for level in spec.levels if "Intercept" in level.names), key=lambda level: len(level.labels)
-        )
+        with_intercept = [level for level in spec.levels if "Intercept" in level.names]
+        people = max(with_intercept, key=lambda level: len(level.labels))
         names = [f"sd[Intercept|{level.name}]" for level in (people, *(spec.levels[k] for k in people.within))]
         sd = np.linalg.norm(params[:, np.isin(view.graph.names, names)], axis=1)[:, None, None]
         moved = np.repeat(params[:, None], len(members), axis=1)
@@ -45,5 +44,5 @@ def compare_items(view: View, side: Side) -> None:
         scales = np.exp(by_item(described.scale)) if described.scale else np.ones(cuts.shape[:2])
         if sd[0] > 1e-4:  # without a trait, the thresholds have no unit
             first = table.index.get_level_values(1) == "discrimination"
-            side.compare("intervals", "the discriminations of items()", table[first], sd[..., 0] / scales)
-            side.compare("intervals", "the thresholds of items()", table[~first], cuts / sd)
+            checked.compare("intervals", "the discriminations of items()", table[first], sd[..., 0] / scales)
+            checked.compare("intervals", "the thresholds of items()", table[~first], cuts / sd)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_models.checking.part import Record
-from bayes_models.checking.summaries import FitSide, Side, column
-from bayes_models.checking.views import View
+from bayes_models.checking.averages import effects_covariance
+from bayes_models.checking.checked import CheckedFit, CheckedResult, column
+from bayes_models.checking.record import Record
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.results.summary import cells
 
@@ -29,47 +29,45 @@ def compare_summary(result: Any, record: Record, part: str) -> None:
 
 
 def _shows(text: str, value: float) -> bool:
+    """Whether a cell is empty, a true bound such as "<0.001", or the value to its last digit."""
     if not text or text.startswith("<"):
         return not text or value < float(text[1:])
     digits, _, power = text.replace(",", "").partition("e")
     last = 10.0 ** (int(power or 0) - len(digits.partition(".")[2]))
-    return bool(np.isclose(float(text.replace(",", "")), value, 1e-14, 0.51 * last))
+    return bool(np.isclose(float(text.replace(",", "")), value, rtol=1e-14, atol=0.51 * last))
 
 
-def compare_covariances(view: View, side: FitSide) -> None:
+def compare_covariances(checked: CheckedFit) -> None:
     """The random effects' matrix, and the counts' correlations as the mean of each row's."""
-    fit, record = side.result, side.record
-    named = dict(zip(side.names, side.points[0], strict=True))
-    for level in view.spec.levels:
-        sds = np.array([named[name] for name in level.sd_names])
-        matrix = np.eye(len(level.names))
-        for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
-            matrix[i, j] = matrix[j, i] = named[name]
-        reach = sds + side.mode.spread[[side.names.index(name) for name in level.sd_names]]
-        theirs = fit.random_covariance(level.name)
-        ours = matrix * np.outer(sds, sds)
-        record.compare("random effects", "An element of random_covariance()", theirs, ours, np.outer(reach, reach))
-    if len(view.spec.outcomes) > 1:
+    fit, record = checked.result, checked.record
+    named = dict(zip(checked.names, checked.points[0], strict=True))
+    for level in checked.spec.levels:
+        at = [checked.names.index(name) for name in level.sd_names]
+        sizes = checked.points[0, at] + checked.mode.spread[at]
+        theirs, ours = fit.random_covariance(level.name), effects_covariance(level, named)
+        record.compare("random effects", "An element of random_covariance()", theirs, ours, np.outer(sizes, sizes))
+    if len(checked.spec.outcomes) > 1:
         with record.attempt("correlations()"):
             table = fit.correlations()
-            ours = np.average(fit.predict(kind="correlation"), 0, view.spec.row_weights)
+            ours = np.average(fit.predict(kind="correlation"), 0, checked.spec.row_weights)
             record.compare("intervals", "A value of correlations()", column(table, "estimate"), ours, 0.01)
 
 
-def compare_two_methods(view: View, side: Side) -> None:
+def compare_two_methods(checked: CheckedResult) -> None:
     """The bias of one method against another, and for a fit the limits of agreement."""
-    if not (isinstance(spec := view.spec, Line) and spec.compares_two_methods):
+    spec = checked.spec
+    if not (isinstance(spec, Line) and spec.compares_two_methods):
         return
     name = spec.mismeasured[0]
-    named = dict(zip(side.names, side.points.T, strict=True))
+    named = dict(zip(checked.names, checked.points.T, strict=True))
     levels = np.quantile(spec.x, [0.1, 0.9])
     if name in named:  # it is not rescaled
-        with side.record.attempt("bias()"):
+        with checked.record.attempt("bias()"):
             values = np.outer(named[name] - 1, levels) + np.reshape(named.get("Intercept", 0.0), (-1, 1))
-            side.compare("predictions", "bias()", side.result.bias(levels), values)
-    if isinstance(side, FitSide):
-        with side.record.attempt("limits_of_agreement()"):
-            _compare_limits(spec, side.result.limits_of_agreement(relative=False), side.record)
+            checked.compare("predictions", "bias()", checked.result.bias(levels), values)
+    if isinstance(checked, CheckedFit):
+        with checked.record.attempt("limits_of_agreement()"):
+            _compare_limits(spec, checked.result.limits_of_agreement(relative=False), checked.record)
 
 
 def _compare_limits(spec: Line, table: pd.DataFrame, record: Record) -> None:

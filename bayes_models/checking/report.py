@@ -76,10 +76,8 @@ def _figures(check: Checked, omitted: list[str], labels: bool) -> Iterator[tuple
     def predictive(result: Result) -> Iterator[tuple[str, Any]]:
         draws = 200 if check.model.nobs < 20_000 else 40
         for response in check.model.spec.outcomes[:4]:
-            yield (
-                f"The observed {response} against simulated studies.",
-                predictive_check(result, response, draws=draws),
-            )
+            caption = f"The observed {response} against simulated studies."
+            yield caption, predictive_check(result, response, draws=draws)
 
     family = import_module(f"bayes_models.families.{check.model.family}.plots")
     own = check.posterior if check.posterior is not None and check.posterior.fit is not None else check.fit
@@ -92,5 +90,6 @@ def _figures(check: Checked, omitted: list[str], labels: bool) -> Iterator[tuple
 
 def _picture(figure: Any) -> tuple[str, int]:
     """The PNG in base 64, and its width on a page."""
-    figure.savefig(buffer := BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode(), round(100 * figure.get_figwidth())

@@ -1,27 +1,29 @@
 """What a fit reports beside its estimates, against the graph's own: standard errors, and all that rests on them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_models.checking import parameters, printed
+from bayes_models.checking.checked import CheckedFit
 from bayes_models.checking.claim import Claim
 from bayes_models.checking.effects import Averages
-from bayes_models.checking.freedom import Freedom
+from bayes_models.checking.intervals import IntervalCheck
 from bayes_models.checking.intraclass import compare_icc
 from bayes_models.checking.items import compare_items
-from bayes_models.checking.knots import along_the_fit
-from bayes_models.checking.part import Part, Record, gaps_between
 from bayes_models.checking.predictions import compare_predictions
-from bayes_models.checking.summaries import FitSide
+from bayes_models.checking.record import Record, gaps_between
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError
 from bayes_models.search.mode import Mode, moved_to, on_saddle
 from mle_reference.arrays import Array
 from mle_reference.results.fit import Fit
 
+PART = "standard errors"
 MOST_ERROR_GAP = 0.01  # relative, and between two correlations
 _VAGUE = 10.0  # a standard error, in search coordinates of order one, over which no prediction is near linear
 _OUTLYING = 1e4  # a gap between a covariate's values, over all its other gaps together
-_FEW_ROWS = 30
+_FEW_ROWS = 30  # among which a unit that decides a parameter spoils the linearity of all
 
 
 def compare_reported(
@@ -29,43 +31,67 @@ def compare_reported(
 ) -> Array:
     """It gives the graph's standard errors, or raises `IncomparableError`. ``claim`` has those under check."""
     inside = ~fit.estimate.marked("boundary")
-    if not np.isfinite(fit.estimate.errors[inside]).all():
-        raise IncomparableError("the fit's covariance is singular")
-    many = fit.estimate.covariance.minor is not None
-    if many and any(note.code == "singular_sandwich" for note in fit.notes):
+    many = fit.estimate.covariance.minor is not None  # thresholds
+    singular = many and any(note.code == "singular_sandwich" for note in fit.notes)
+    if singular or not np.isfinite(fit.estimate.errors[inside]).all():
         raise IncomparableError("the fit's covariance is singular")
     if fit.options["cov"] == "jackknife" and _instruments_say_nothing(fit):
         raise IncomparableError("the instruments are so weak that a slope without one row may be infinite")
     mode = moved_to(mode, fit.estimate.values)
     if not inside.all() and on_saddle(mode):
         raise IncomparableError("the fit is on a boundary, and the graph's mode a negligible step inside it")
-    root = view.graph.covariance(mode)
-    carried = (jacobian := mode.surface.jacobian(mode.x)) @ root
-    record.made["standard errors"].append(_errors(fit, mode, carried, claim))
+    root, jacobian = view.graph.covariance(mode), mode.surface.jacobian(mode.x)
+    carried = jacobian @ root
+    _compare_errors(fit, mode, carried, claim, record)
 
     errors = np.where(inside, np.linalg.norm(carried, axis=1), np.nan)
     if cause := _far_from_linear(fit, mode):
-        record.left_out.append(f"all that is derived from the estimates and their standard errors ({cause})")
+        record.leave_out("all that is derived from the estimates and their standard errors", cause)
         for part in ("intervals", "tests", "predictions", "effects", "means", "random effects"):
-            record.made[part].append(Part.not_compared(cause))
+            record.skip(part, cause)
         return errors
     if many:
-        mode = along_the_fit(fit, mode, jacobian, carried, record)
-    side = FitSide(fit, mode, mode.axes if many else root, record)
-    freedom = Freedom(view, side)
-    freedom.compare()
-    parameters.compare_table(side, freedom, rng)
-    parameters.compare_ratios(view, side)
-    compare_icc(view, side, freedom)
-    compare_items(view, side)
-    parameters.compare_criteria(side, root)
+        mode = _along_the_fit(fit, mode, jacobian, carried, record)
+    checked = CheckedFit(fit, view, record, mode, mode.axes if many else root)
+    intervals = IntervalCheck(checked)
+    intervals.compare()
+    parameters.compare_table(checked, intervals, rng)
+    parameters.compare_ratios(checked)
+    compare_icc(checked, intervals)
+    compare_items(checked)
+    parameters.compare_criteria(checked, root)
     printed.compare_summary(fit, record, "intervals")
-    printed.compare_covariances(view, side)
-    printed.compare_two_methods(view, side)
+    printed.compare_covariances(checked)
+    printed.compare_two_methods(checked)
     with record.attempt("the predictions of the fitted rows"):
-        compare_predictions(view, side, freedom, rng)
-    parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))
+        compare_predictions(checked, intervals, rng)
+    parameters.compare_terms(checked, *averages.main_effect(averages.compare(checked)))
     return errors
+
+
+def _along_the_fit(fit: Fit, mode: Mode, jacobian: Array, carried: Array, record: Record) -> Mode:
+    """For many thresholds: the mode with the fit's own few axes, in place of one for each threshold.
+
+    Those must give the graph's standard errors, whose root is ``carried``, for all that a prediction rests on: each
+    parameter, each gap between thresholds, and smooth sums over the thresholds.
+    """
+    ratings = fit.spec.ratings()
+    axes = fit.estimate.axes
+    inside = ~fit.estimate.marked("boundary")
+    assert ratings is not None
+    thresholds = ratings.thresholds(mode.params)
+    steps = ratings.response.steps
+    bells = np.exp(-((thresholds - np.quantile(thresholds, [0.02, 0.3, 0.7, 0.98])[:, None]) ** 2) / 4)
+    sums = np.vstack([bells, bells * (1 if steps is None else steps)])
+
+    def errors(root: Array) -> Array:
+        own = root[: len(thresholds)]
+        return np.linalg.norm(np.vstack([root[inside], np.diff(own, axis=0), sums @ own]), axis=1)
+
+    ours = errors(carried)
+    record.compare(PART, "A standard error along the fit's few axes", errors(axes), ours, ours)
+    spread = mode.spread[inside, None]
+    return replace(mode, axes=np.linalg.lstsq(jacobian[inside] / spread, axes[inside] / spread, 1e-13)[0])
 
 
 def _instruments_say_nothing(fit: Fit) -> bool:
@@ -90,10 +116,11 @@ def _far_from_linear(fit: Fit, mode: Mode) -> str:
     return ""
 
 
-def _errors(fit: Fit, mode: Mode, root: Array, claim: Claim) -> Part:
+def _compare_errors(fit: Fit, mode: Mode, root: Array, claim: Claim, record: Record) -> None:
+    """The standard errors and the estimates' correlations, of which the larger gap is recorded."""
     inside = np.flatnonzero(~fit.estimate.marked("boundary"))
     if not len(inside):
-        return Part.not_compared("every parameter is on a boundary")
+        return record.skip(PART, "every parameter is on a boundary")
     names, root, theirs = fit.params.index[inside], root[inside], claim.values[inside]
     # A singular sandwich may have a standard error of 0, of which only rounding is left.
     ours = np.linalg.norm(root, axis=1)
@@ -107,10 +134,10 @@ def _errors(fit: Fit, mode: Mode, root: Array, claim: Claim) -> Part:
     between = np.where(np.outer(sound, sound), gaps_between(correlation, graphs, 1.0), 0)
     if gaps[j] >= between.max():
         worst = f"The {whose} standard error of {names[j]} is {theirs[j]:.5g}, and the graph's {ours[j]:.5g}."
-        return Part(gaps[j], MOST_ERROR_GAP, worst)
+        return record.add(PART, gaps[j], MOST_ERROR_GAP, worst)
     i, j = map(int, np.unravel_index(between.argmax(), between.shape))
     worst = (
         f"The estimates of {names[i]} and {names[j]} have a correlation of {correlation[i, j]:.3f} in the fit, "
         f"and of {graphs[i, j]:.3f} in the graph."
     )
-    return Part(between[i, j], MOST_ERROR_GAP, worst)
+    return record.add(PART, between[i, j], MOST_ERROR_GAP, worst)

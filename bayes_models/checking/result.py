@@ -129,9 +129,10 @@ class CrossCheck:
 
     def _caveats(self) -> Caveats:
         own = caveats_of(self.fit)
-        wrong = [Note(f"The cross-check disagrees. {self.reason}", "disagree", severity="error")]
-        notes = doubts_among([*wrong * (self.verdict == "disagree"), *own.notes, *self.notes])
-        return Caveats(notes, own.status, own.failure)
+        notes = [*own.notes, *self.notes]
+        if self.verdict == "disagree":
+            notes.insert(0, Note(f"The cross-check disagrees. {self.reason}", "disagree", severity="error"))
+        return Caveats(doubts_among(notes), own.status, own.failure)
 
     def _sections(self) -> list[Section]:
         table = self.table.loc[shown_parameters(self.model.spec)].rename_axis(None)

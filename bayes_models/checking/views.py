@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Tensor, constant, inner, total
+from bayes_models.algebra import Array, Tensor, by_name, constant, inner, placeholder, total
 from bayes_models.families.eiv.graph import EivGraph
 from bayes_models.families.eiv.lines import LinesGraph
 from bayes_models.families.gee.graph import GeeGraph
@@ -27,7 +27,7 @@ from bayes_models.responses.base import Distribution
 from bayes_models.responses.cumulative import Cumulative
 from bayes_models.search.mode import Mode
 from bayes_models.search.sandwich import CORRECTED, Spread
-from bayes_models.tape import prepare
+from bayes_models.tape import evaluate
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.results.fit import Fit
@@ -79,14 +79,17 @@ class View(ABC):
     def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
         """Each row is a changed copy of the ``fitted`` one, whose readings it has, or has −1 for true values."""
 
+    def of_kind(self, *kinds: str) -> Array:
+        """Marks the parameters of some kinds."""
+        return np.array([each.kind in kinds for each in self.spec.parameters])
+
     def thresholds(self, params: Array) -> Array:
         """All of them, from (points, parameters). Under a structure, each later gap repeats a free one."""
-        free = params[:, [each.kind == "threshold" for each in self.spec.parameters]]
+        free = params[:, self.of_kind("threshold")]
         gaps = np.arange(self.spec.ratings().response.count - 2)
-        twins = {"equidistant": 0 * gaps, "symmetric": np.minimum(gaps, gaps[::-1])}
-        return np.hstack([free[:, :1], np.diff(free)[:, twins.get(self.spec.options.get("thresholds"), gaps)]]).cumsum(
-            1
-        )
+        same_gap = {"equidistant": 0 * gaps, "symmetric": np.minimum(gaps, gaps[::-1])}
+        steps = np.diff(free)[:, same_gap.get(self.spec.options.get("thresholds"), gaps)]
+        return np.hstack([free[:, :1], steps]).cumsum(axis=1)
 
     def wald_freedom(self) -> float:
         """The degrees of freedom of the estimator's own theory."""
@@ -104,9 +107,7 @@ class View(ABC):
         """(draws, rows), by the built graph. ``shifts`` has what the random effects add in each."""
         built = self.graph.build(priors, self.graph.table(True).take(rows), True)
         logp = total([pm.logp(variable, built.rvs_to_values[variable]) for variable in built.observed_RVs])
-        values = [np.asarray(value_of(variable, draws)) for variable in built.free_RVs]
-        shapes = {variable: own.shape[1:] for variable, own in zip(built.free_RVs, values, strict=True)}
-        return prepare(shapes, [], [logp]).outputs(np.hstack([own.reshape(len(own), -1) for own in values]))[0]
+        return evaluate([logp], {variable: np.asarray(value_of(variable, draws)) for variable in built.free_RVs})[0]
 
 
 class RegressionView(View):
@@ -123,7 +124,7 @@ class RegressionView(View):
         # An offset fixes the latent scale.
         stretches = self.latent_variance is not None and not any(map(np.any, self._offsets()))
         located = [name for name in parameters.fixed if not (described.scale and name in described.scale.names)]
-        stretched = parameters.positions(located * stretches).tolist()
+        stretched = parameters.positions(located).tolist() if stretches else []
         self.variances = Variances(parameters.positions(described.variances).tolist(), blocks, stretched)
 
     def inputs(self) -> Inputs:
@@ -150,12 +151,12 @@ class RegressionView(View):
             others |= _readings(arrays, spec.coding.population.names)
             others |= _by_column("error_var", arrays.columns, arrays.error_var)
             others |= _by_column("reliability", arrays.columns, arrays.reliability)
-            others["clusters of the true values"], owners = arrays.sharing.owner, arrays.owners
+            others["clusters of the true values"] = arrays.sharing.owner
             for j, name in enumerate(arrays.columns):
                 if name in spec.options.get("validation", ()):
                     others[f"true value of {name}"] = np.nan_to_num(arrays.errors.true[:, j])
-                steps = arrays.multipliers[:, owners == j].T * (np.roll(arrays.x[:, j], 1) - arrays.x[:, j])
-                coefficients = np.array(spec.param_names)[arrays.slopes[owners == j]]
+                steps = arrays.multipliers[:, arrays.owners == j].T * (np.roll(arrays.x[:, j], 1) - arrays.x[:, j])
+                coefficients = np.array(spec.param_names)[arrays.slopes[arrays.owners == j]]
                 others |= _by_column(f"step by {name} in the column", coefficients, steps)
         return Inputs(columns, self._offsets(), others)
 
@@ -184,8 +185,8 @@ class RegressionView(View):
         """The built graph holds a row's own latent variable, so this is the form that integrates it out."""
         graph = self.graph
         names = [name for name in draws if np.ndim(draws[name]) == 1]
-        params, shift = (pt.tensor(shape=(size,), dtype="float64") for size in (len(names), len(rows)))
-        values = graph.parameters.values(_by_name(names, params), [])
+        params, shift = placeholder(len(names)), placeholder(len(rows))
+        values = graph.parameters.values(by_name(names, params), [])
         chosen = graph.latent.rows.take(rows)
         chosen = replace(chosen, data={**chosen.data, "position": np.arange(len(rows))})
         parts: Sequence[Part]
@@ -201,8 +202,7 @@ class RegressionView(View):
         logp = [
             part.logp(shift[at] if graph.groupings.levels else None) for part, at in zip(parts, places, strict=True)
         ]
-        points = np.column_stack([*(draws[name] for name in names), shifts])
-        found = prepare({params: (len(names),), shift: (len(rows),)}, [], logp).outputs(points)
+        found = evaluate(logp, {params: np.column_stack([draws[name] for name in names]), shift: shifts})
         return np.hstack(found)[:, np.argsort(np.concatenate(places))]
 
     def _offsets(self) -> list[Array]:
@@ -237,9 +237,8 @@ class GeeView(View):
         if coded.design.size:
             location = location + pt.dot(constant(coded.design), params[basis.common])
         if coded.nominal.size:
-            thresholds = thresholds - pt.dot(
-                constant(coded.nominal), params[basis.common.stop :].reshape((-1, basis.m))
-            )
+            effects = params[basis.common.stop :].reshape((-1, basis.m))
+            thresholds = thresholds - pt.dot(constant(coded.nominal), effects)
         ratings = Distribution(Cumulative(self.graph.arrays.link, basis.m), location, {"thresholds": thresholds})
         return AtRows(_predicted(ratings, shift))
 
@@ -258,26 +257,20 @@ class LinearView(View):
         arrays, offset = self.graph.arrays, self.spec.design.offset
         names = [self.spec.response.column, *arrays.columns]
         others = {"response": arrays.y + offset}
+        pairs = {f"{a} and {b}": (i, j) for i, a in enumerate(names) for j, b in enumerate(names)}
         if isinstance(self.graph, LinesGraph):
             design, errors = self.graph.arrays.design, self.graph.arrays.errors
             if "proportional" in self.spec.options:
                 others |= _by_column("variance_ratio", names[1:], [errors[:, 0, 0] / errors[:, 1, 1]])
             else:
-                others |= {
-                    f"error of {a} and {b}": errors[:, i, j] for i, a in enumerate(names) for j, b in enumerate(names)
-                }
+                others |= {f"error of {pair}": errors[:, i, j] for pair, (i, j) in pairs.items()}
         else:
             arrays = self.graph.arrays
             design = np.column_stack([arrays.exact, arrays.x])[:, np.argsort([*arrays.at.alpha, *arrays.at.beta])]
             others |= _readings(arrays, self.spec.population.names, names[0])
             others |= _by_column("reliability", arrays.columns, arrays.reliability)
             others |= _by_column("variance_ratio", arrays.columns, arrays.ratio)
-            others |= {
-                f"error_cov of {a} and {b}": arrays.known[i, j]
-                for i, a in enumerate(names)
-                for j, b in enumerate(names)
-                if j
-            }
+            others |= {f"error_cov of {pair}": arrays.known[i, j] for pair, (i, j) in pairs.items() if j}
         return Inputs(dict(zip(self.graph.names, design.T, strict=False)), [offset], others)
 
     def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
@@ -286,7 +279,7 @@ class LinearView(View):
         return AtRows(dict.fromkeys(("response", "link"), line[:, None]))
 
     def wald_freedom(self) -> float:
-        """York's errors are known."""
+        """York's errors are known, so his intervals use z."""
         known = self.spec.options.get("scatter") is False and self.graph.options["cov"] == "normal"
         return np.inf if known else len(self.spec.data) - self.graph.arrays.coefficients
 
@@ -294,10 +287,6 @@ class LinearView(View):
 def view_of(graph: Graph) -> View:
     views = {RegressionGraph: RegressionView, GeeGraph: GeeView, EivGraph: LinearView, LinesGraph: LinearView}
     return next(view(graph) for kind, view in views.items() if isinstance(graph, kind))
-
-
-def _by_name(names: Sequence[str], vector: Tensor) -> Named:
-    return {name: vector[j] for j, name in enumerate(names)}
 
 
 def _predicted(distribution: Distribution, shift: Tensor) -> dict[str, Tensor]:

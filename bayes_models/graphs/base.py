@@ -66,7 +66,7 @@ class Sampled:
     # Its free latent variables, each with the built graph's that it stands for; none if they are integrated out.
     # Each is (terms, clusters), near a standard normal, and not whitened. A cluster's column of the built variable
     # may depend on the parameters, on earlier variables of this mapping, and on its own column here, or on
-    # all columns of a variable that `declare.mingle` marks.
+    # all columns of a variable that `declare.mark_coupling` marks.
     standardised: Mapping[str, str] = field(default_factory=dict)
     recorded: tuple[str, ...] = ()  # variables, beside the parameters, whose draws `Graph.latent_draws` gets
     notes: tuple[Note, ...] = ()
@@ -138,8 +138,7 @@ class Graph(ABC, Generic[SpecT]):
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
         """(count, parameters) draws from the joint prior that `build` declares."""
-        ordered = [parameter.name for parameter in self.spec.parameters if parameter.kind == "threshold"]
-        return draw_jointly(priors, self.bounds, count, rng, ordered=ordered, allowed=self.allowed)
+        return draw_jointly(priors, self.bounds, count, rng, allowed=self.allowed)
 
     def prior_arguments(self, priors: Priors, draws: Numbers) -> dict[str, Array]:
         """For each prior, the draws of the quantity that it is the prior of."""
@@ -221,9 +220,10 @@ class Graph(ABC, Generic[SpecT]):
 
     def spread_at(self, mode: Mode) -> sandwich.Spread:
         """Under ``options`` that ask for the corrected sandwich. It spares finding the units of `covariance` again."""
-        units = (
-            self._corrected[1] if self._corrected and self._corrected[0] is mode else self.units(self._split(mode)[0])
-        )
+        if self._corrected and self._corrected[0] is mode:
+            units = self._corrected[1]
+        else:
+            units = self.units(self._split(mode)[0])
         return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), units.source)
 
     def latent_axes(self) -> dict[str, Axes]:
@@ -242,7 +242,8 @@ class Graph(ABC, Generic[SpecT]):
 
     def covariance(self, mode: Mode) -> Array:
         """A root of the covariance that ``options`` ask for, as (search coordinates, any number of axes)."""
-        if (kind := self.options.get("cov", "observed")) == "observed":
+        kind = self.options.get("cov", "observed")
+        if kind == "observed":
             return curvature_root(mode)
         major, minor = self._split(mode)
         units = self.units(major, leverages=bool(sandwich.POWERS.get(kind)))

@@ -38,7 +38,7 @@ def value_of(variable: Tensor, values: Numbers) -> Array | None:
     try:
         return np.asarray(variable.tag.source(values), float)
     except (AttributeError, KeyError):
-        return None if not is_hyperparameter(variable) else np.asarray(variable.tag.typical)
+        return np.asarray(variable.tag.typical) if is_hyperparameter(variable) else None
 
 
 def as_prior(term: Tensor) -> Tensor:
@@ -51,15 +51,15 @@ def is_prior(term: Tensor) -> bool:
     return getattr(term.tag, "prior", False)
 
 
-def mingle(variable: Tensor) -> Tensor:
+def mark_coupling(variable: Tensor) -> Tensor:
     """Mark one of `Sampled.standardised` whose columns each move the effects of every cluster."""
-    variable.tag.mingled = True
+    variable.tag.couples_clusters = True
     return variable
 
 
-def is_mingled(variable: Tensor) -> bool:
-    """Whether `mingle` marked it."""
-    return getattr(variable.tag, "mingled", False)
+def couples_clusters(variable: Tensor) -> bool:
+    """Whether `mark_coupling` marked it."""
+    return getattr(variable.tag, "couples_clusters", False)
 
 
 def is_hyperparameter(variable: Tensor) -> bool:
@@ -69,10 +69,11 @@ def is_hyperparameter(variable: Tensor) -> bool:
 def declare(name: str, chosen: Prior, bounds: Bounds, source: Source) -> Tensor:
     """One scalar variable, with its prior cut off at ``bounds``. The prior's centre is not applied."""
     name, (low, high) = variable_name(name), bounds
-    if chosen.flat:
-        limited = np.isfinite(high)
-        variable = pm.Uniform(name, low, high) if limited else pm.HalfFlat(name) if low == 0 else pm.Flat(name)
-    elif _spills(chosen, bounds):
+    if chosen.flat and np.isfinite(high):
+        variable = pm.Uniform(name, low, high)
+    elif chosen.flat:
+        variable = pm.HalfFlat(name) if low == 0 else pm.Flat(name)
+    elif _exceeds(chosen, bounds):
         ends = [np.float64(end) if np.isfinite(end) else None for end in bounds]
         variable = pm.Truncated(name, chosen.distribution(), *ends)
     else:
@@ -113,13 +114,13 @@ def declare_all(
             values[name] = declare(label[name], chosen, bounds[name], source)
     if ordered:
         centres = centres_of(ordered, priors)
-        vector = stacked([partial(_at_centre, _same, name, centre) for name, centre in centres.items()])
+        vector = _stacked_source([partial(_at_centre, _same, name, centre) for name, centre in centres.items()])
         rising = _declare_ordered(priors, centres, values, lambda numbers: vector(units(numbers)), floors, start)
         values |= {name: pm.Deterministic(variable_name(label[name]), value) for name, value in rising.items()}
     return {name: values[name] for name in bounds}
 
 
-def stacked(sources: Sequence[Source]) -> Source:
+def _stacked_source(sources: Sequence[Source]) -> Source:
     """The source of a vector, from those of its members."""
     return lambda values: np.stack([source(values) for source in sources], axis=-1)
 
@@ -144,8 +145,8 @@ def declare_correlations(name: str, priors: Sequence[Prior], sources: Sequence[S
         bounds = dict.fromkeys(named, (-1.0, 1.0))
         return draw_jointly(named, bounds, 1, rng, allowed=lambda rows: positive_definite(rows, size))[0]
 
-    values = _vector(name, priors, np.zeros(len(priors)), draw, _Partial(size), np.zeros(len(priors)))
-    return cholesky(_square(set_source(values, stacked(sources)), size))
+    values = _vector(name, priors, np.zeros(len(priors)), draw, _PartialCorrelations(size), np.zeros(len(priors)))
+    return cholesky(_square(set_source(values, _stacked_source(sources)), size))
 
 
 def positive_definite(correlations: Array, size: int) -> Array:
@@ -156,7 +157,7 @@ def positive_definite(correlations: Array, size: int) -> Array:
     return np.linalg.eigvalsh(matrices)[:, 0] > 0
 
 
-def soften(variable: Tensor, unit: float) -> None:
+def use_softplus(variable: Tensor, unit: float) -> None:
     """Sample a positive variable on a scale that is logarithmic only below ``unit``, and linear above.
 
     A standard deviation that may well be 0 has, in its logarithm, a long tail on one side and a wall on the other.
@@ -182,7 +183,7 @@ class _Softplus(Transform):
         return np.log(self.unit) - pt.softplus(-value)
 
 
-class _Partial(Transform):
+class _PartialCorrelations(Transform):
     """Correlations from the inverse tanh of their partial correlations (Lewandowski, Kurowicka and Joe 2009)."""
 
     name = "partial"
@@ -215,7 +216,7 @@ def _square(values: Tensor, size: int) -> Matrix:
     return matrix
 
 
-def _spills(chosen: Prior, bounds: Bounds) -> bool:
+def _exceeds(chosen: Prior, bounds: Bounds) -> bool:
     """Whether the prior has density just outside the bounds."""
     probes = [end + step for end, step in zip(bounds, (-1e-9, 1e-9), strict=True) if np.isfinite(end)]
     if not probes or (chosen.family.startswith("Half") and bounds == (0, np.inf)):
@@ -232,17 +233,17 @@ def _declare_ordered(
     floors: Floors | None,
     start: Numbers | None,
 ) -> dict[str, Tensor]:
+    """The parameters that must rise, declared as one vector at their ``centres``."""
     names, chosen = list(centres), [priors[name] for name in centres]
     shift_at = cache(lambda *weights: constant(0.0) + shift_of(dict(weights), others))  # thresholds mostly share one
     shifts = [shift_at(*centre.items()) for centre in centres.values()]
     zero = constant(0.0)
     # The vector is centred as a whole, so a member whose own prior has another centre is moved to that.
-    back = pt.stack(
-        [
-            zero if each.centre == centre else shift_at(*each.centre.items()) - shift
-            for each, centre, shift in zip(chosen, centres.values(), shifts, strict=True)
-        ]
-    )
+    moves = [
+        zero if each.centre == centre else shift_at(*each.centre.items()) - shift
+        for each, centre, shift in zip(chosen, centres.values(), shifts, strict=True)
+    ]
+    back = pt.stack(moves)
 
     def draw(rng: np.random.Generator, moved: Array, parents: Numbers) -> Array:
         if len(set(map(repr, chosen))) == 1:

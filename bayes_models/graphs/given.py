@@ -58,7 +58,7 @@ def _shorthands(parameters: Sequence["Parameter"]) -> dict[str, list[str]]:
     for each in parameters:
         prefix, bracket, _ = each.name.partition("[")
         kind = {"coefficient": "coefficients", "intercept": "Intercept"}.get(each.kind)
-        for key in filter(None, {bracket and prefix, kind}):
+        for key in filter(None, {prefix if bracket else None, kind}):
             prefixes.setdefault(key, []).append(each.name)
         if each.term is not None:
             # A count's coefficient is named after its response, and so then is that response's share of the term.
@@ -76,7 +76,7 @@ def _collect(chosen: Prior, hyperpriors: dict[str, Prior]) -> None:
 
 def _checked(name: str, given: Any, bounds: Bounds, hyperpriors: dict[str, Prior]) -> Prior:
     try:
-        chosen = _parsed(name, given) if isinstance(given, str) else _adopted(name, given, hyperpriors)
+        chosen = _from_text(name, given) if isinstance(given, str) else _from_pymc(name, given, hyperpriors)
         if chosen.flat:
             return FLAT
         if chosen.parents:
@@ -95,7 +95,7 @@ def _checked(name: str, given: Any, bounds: Bounds, hyperpriors: dict[str, Prior
     return chosen
 
 
-def _parsed(name: str, text: str) -> Prior:
+def _from_text(name: str, text: str) -> Prior:
     call: Any = ast.parse(text.strip().removeprefix("pm."), mode="eval").body
     call = call if isinstance(call, ast.Call) else ast.Call(call, [], [])
     spelt = ast.unparse(call.func).removesuffix(".dist")
@@ -112,13 +112,13 @@ def _parsed(name: str, text: str) -> Prior:
     return Prior(family, arguments)
 
 
-def _adopted(name: str, given: Any, hyperpriors: dict[str, Prior]) -> Prior:
-    op: Any = getattr(getattr(given, "owner", None), "op", None)
-    if not hasattr(op, "ndim_supp") or given.ndim or not given.dtype.startswith("float"):
+def _from_pymc(name: str, given: Any, hyperpriors: dict[str, Prior]) -> Prior:
+    if not is_random(given) or given.ndim or not given.dtype.startswith("float"):
         raise InputError(
             f"The prior for {name} must be text such as 'Normal(0, 1)', or a continuous scalar PyMC distribution "
             f"such as pm.Normal.dist(0, 1), not {given!r}."
         )
+    op = given.owner.op
     if getattr(op, "name", "") in ("flat", "half_flat"):
         return FLAT
     family = distribution_name(given)
@@ -128,7 +128,8 @@ def _adopted(name: str, given: Any, hyperpriors: dict[str, Prior]) -> Prior:
     values = [] if any(argument.ndim for argument in arguments) else [float(fold(argument)) for argument in arguments]
     # PyTensor stores some distributions by other arguments than PyMC takes, so a name is kept only if it is the same.
     probes = constant(Prior("", {}, given=given).draw(5, np.random.default_rng(0)))
-    for candidate in (values, values[1:], [*values[:-1], *(1 / value for value in values[-1:] if value)]):
+    with_rate = [*values[:-1], *(1 / scale for scale in values[-1:] if scale)]
+    for candidate in (values, values[1:], with_rate):
         if len(candidate) == len(ARGUMENTS.get(family, ())) > 0:
             named = prior(family, *candidate)
             if np.allclose(fold(named.logp(probes)), fold(pm.logp(given, probes)), rtol=0, atol=1e-6):
@@ -136,11 +137,13 @@ def _adopted(name: str, given: Any, hyperpriors: dict[str, Prior]) -> Prior:
     return Prior(f"PyMC's {family}({', '.join(f'{value:.4g}' for value in values)})", {}, given=given)
 
 
+def is_random(variable: Any) -> bool:
+    """Whether it is a PyMC distribution."""
+    return hasattr(getattr(getattr(variable, "owner", None), "op", None), "ndim_supp")
+
+
 def _random_inputs(given: Tensor) -> list[Tensor]:
     """The nearest random variables on which a distribution's arguments depend."""
-
-    def is_random(variable: Tensor) -> bool:
-        return variable.owner is not None and hasattr(variable.owner.op, "ndim_supp")
 
     def inputs_of(variable: Tensor) -> list[Tensor]:
         if variable.owner is None or (is_random(variable) and variable is not given):
@@ -158,7 +161,7 @@ def _hyperprior(user: str, variable: Tensor, hyperpriors: dict[str, Prior]) -> t
     if variable.ndim or not variable.dtype.startswith("float"):
         raise InputError(f"The prior for {user} depends on {variable}, but a hyperprior must be a continuous scalar.")
     name = free_name(variable.name or f"hyperprior[{user}]", hyperpriors)
-    found = replace(_adopted(name, variable, hyperpriors), origin=variable)
+    found = replace(_from_pymc(name, variable, hyperpriors), origin=variable)
     if found.flat:
         raise InputError(f"The hyperprior {name} is flat. Give it a proper distribution.")
     hyperpriors[name] = found

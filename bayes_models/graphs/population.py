@@ -36,10 +36,8 @@ class Population:
         self, arrays: "EivArrays | MismeasuredArrays", bounds: Mapping[str, Bounds], weights: Array | None = None
     ) -> None:
         self.shares = np.full(len(arrays.x), 1 / len(arrays.x)) if weights is None else weights / weights.sum()
-        self._arrays = arrays
-        self.names = tuple(bounds)
-        self.bounds = dict(bounds)
-        at = arrays.at
+        self._arrays, at = arrays, arrays.at
+        self.names, self.bounds = tuple(bounds), dict(bounds)
         self.variances = [self.names[i] for i in np.diag(at.true_cov)]
         self.pairs = {self.names[at.true_cov[i, j]]: (i, j) for i, j in combinations(range(len(arrays.columns)), 2)}
         self.bounds |= dict.fromkeys([*self.variances, *(self.names[i] for i in at.error_var)], (0.0, np.inf))

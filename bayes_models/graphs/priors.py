@@ -112,7 +112,8 @@ class Prior:
                 continue
             if label not in model:
                 variable = model.register_rv(parent.distribution(), label)
-                variable.tag.stands_for, variable.tag.typical, variable.tag.prior = parent.origin, parent.typical, True
+                variable.tag.stands_for, variable.tag.typical = parent.origin, parent.typical
+                variable.tag.prior = True
             found[name] = model[label]
             if parent.origin is not getattr(found[name].tag, "stands_for", None):
                 raise InputError(f"The hyperprior {name} has the name of another variable. Rename it.")
@@ -175,7 +176,9 @@ class Prior:
         text = f"{self.family}({values})" if self.family in ARGUMENTS else self.family
         if self.joint:
             text = f"Dirichlet({self.arguments['alpha']:.4g}) for the categories' shares"
-        return f"{text}{' × the latent spread' * bool(self.per)} {self.where}".strip()
+        if self.per:
+            text += " × the latent spread"
+        return f"{text} {self.where}".strip()
 
 
 Priors = Mapping[str, Prior]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Tensor, constant, log_sum_exp
+from bayes_models.algebra import Array, Tensor, constant, log_sum_exp, softmax
 from bayes_models.responses.base import Given
 from bayes_models.responses.rating import Rating, bounds_of, sharpness_of
 
@@ -25,7 +25,7 @@ class Adjacent(Rating):
         return (seen - mean) * sharpness, (variance - left) * sharpness**2
 
     def probabilities(self, bounds: Tensor) -> Tensor:
-        return _normalised(self._scores(bounds))
+        return softmax(self._scores(bounds))
 
     def bounds_for(self, shares: Array) -> Array:
         return np.log(shares[:-1] / shares[1:])
@@ -43,10 +43,6 @@ class Adjacent(Rating):
         return pt.switch(pt.eq(pt.minimum(codes, given["ceiling"][..., None]), code), scores, np.float64(-1e300))
 
     def _moments(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        chances, codes = _normalised(scores), constant(np.arange(self.cuts + 1))
+        chances, codes = softmax(scores), constant(np.arange(self.cuts + 1))
         mean = (chances * codes).sum(axis=-1)
         return mean, (chances * (codes - mean[..., None]) ** 2).sum(axis=-1)
-
-
-def _normalised(scores: Tensor) -> Tensor:
-    return pt.exp(scores - log_sum_exp(scores, axis=-1)[..., None])

@@ -67,8 +67,8 @@ class Response(ABC):
         """A number for each row, the same for rows that share a formula."""
         return np.zeros(len(y), np.int64)
 
-    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor] | None:
-        """Roughly where each row's probability peaks in η, and its curvature there, if that may be far and sharp."""
+    def rough_mode(self, y: Array, given: Given) -> tuple[Tensor, Tensor] | None:
+        """Roughly each row's most likely η, and the curvature there, if that mode may be far and sharp."""
         return None
 
     def widened(self, given: Given, variance: Tensor) -> Given:

@@ -11,6 +11,8 @@ from bayes_models.responses import links
 from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted, Response
 from bayes_models.responses.count import factorial_rest
 
+_BOTH = 3  # the kind of row that has successes and failures
+
 
 class Binomial(Response):
     name = "Binomial"
@@ -38,8 +40,8 @@ class Binomial(Response):
             curvatures.append(count * ratio * (ratio - links.log_pdf_slope(self.link, eta)))
         return total(slopes), total(curvatures)
 
-    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor] | None:
-        if self.kinds(y, given).flat[0] < 3:
+    def rough_mode(self, y: Array, given: Given) -> tuple[Tensor, Tensor] | None:
+        if self.kinds(y, given).flat[0] != _BOTH:
             return None
         share = y / given["trials"]
         eta = constant(links.quantile(self.link, share))

@@ -78,7 +78,7 @@ class MixedPoisson(Count):
         mean = pt.exp(eta)
         return mean, mean * (1 + given["tau"] * mean)
 
-    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
+    def rough_mode(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
         """The log of a count has about the variance log(1 + τ) + 1/y."""
         return constant(np.log(y + 0.5)), 1 / (pt.log1p(given["tau"]) + constant(1 / (y + 0.5)))
 

@@ -46,9 +46,8 @@ class Cumulative(Rating):
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         kind, logp = self.kinds(y, given).flat[0], self.logp(y, eta, given)
-        edge = self._bound(y - (kind == _HIGHEST), eta, given)
-        first = constant(0.0)
-        second = constant(0.0)
+        edge = self._bound(y - 1 if kind == _HIGHEST else y, eta, given)
+        first = second = constant(0.0)
         ends = [(-1 if kind == _HIGHEST else 1, edge)]
         if kind == _MIDDLE:  # rounded just as in `logp`, or in a far tail the ratio would be lost
             ends.append((-1, edge - self._width(y, given)[0]))

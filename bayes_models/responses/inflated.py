@@ -33,8 +33,8 @@ class WithZeros(Count):
     def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
         return 2 * self.count.kinds(y, data) + (y == 0)
 
-    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor] | None:
-        return self.count.peak(y, given) if y.any() else None
+    def rough_mode(self, y: Array, given: Given) -> tuple[Tensor, Tensor] | None:
+        return self.count.rough_mode(y, given) if y.any() else None
 
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
         zero = Predicted({"kind": "zero"}, average(pt.sigmoid(given["zero"])), PROBABILITY_FLOOR)

@@ -38,9 +38,7 @@ class InverseGaussian(MixedPoisson):
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         """log μ moves log r at the rate q = τμ/r². The curvature's large terms all have one sign, so none cancel."""
         most = int(y.max())
-        counts = constant(y)
-        mean = pt.exp(eta)
-        tau = given["tau"]
+        counts, mean, tau = constant(y), pt.exp(eta), given["tau"]
         r2 = 1 + 2 * tau * mean
         q, r = tau * mean / r2, pt.sqrt(r2)
         if most <= _SMALL:
@@ -150,18 +148,18 @@ def _logp_large(counts: Tensor, means: Tensor, log_means: Tensor, tau: Tensor) -
     nu, r2 = s - 0.5, 1 + 2 * tau * mean
     root = pt.sqrt(r2 + (nu * tau) ** 2)
     v = (nu * tau + root) / r2
-    # log of v^ν e^(−vM) exp(−(v − 1)²/2τv) at its peak, with v − 1 = 2τv(ν − M)/(1 + r²v).
+    # log of v^ν e^(−vM) exp(−(v − 1)²/2τv) at its mode, with v − 1 = 2τv(ν − M)/(1 + r²v).
     t = pt.log(v * mean / nu)
-    peak = nu * (t - pt.expm1(t)) - 2 * tau * v * ((nu - mean) / (1 + r2 * v)) ** 2
+    at_mode = nu * (t - pt.expm1(t)) - 2 * tau * v * ((nu - mean) / (1 + r2 * v)) ** 2
     around = pt.log(mean / root) / 2 + _log_polynomial(_debye_series(nu), nu * tau / root, _SMALL)
     fixed = nu * pt.log1p(-0.5 / s) + (1 - pt.log(s)) / 2 - factorial_rest(counts).sum(axis=-1)
     if counts.type.shape[-1] == 1:
-        return peak + around + fixed
+        return at_mode + around + fixed
     # The split of the total, as each count's distance from its share of it.
     scale, positive = (s / mean)[..., None], counts > 0
     gap = positive * (log_means + pt.log(scale) - pt.log(pt.maximum(counts, 1)))
     split = counts * (gap - pt.expm1(gap)) - ~positive * scale * means
-    return peak + around + fixed + split.sum(axis=-1)
+    return at_mode + around + fixed + split.sum(axis=-1)
 
 
 def logp_of(counts: Array, means: Tensor, log_means: Tensor, tau: Tensor) -> Tensor:

@@ -35,11 +35,12 @@ class LinearVariance(Count):
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         """η moves the factor's variance too, and the derivatives by that have no short form."""
         if not y.any():
-            return (log_zero := self.log_zero(eta, given)), -log_zero
+            log_zero = self.log_zero(eta, given)
+            return log_zero, -log_zero
         near = self.logp(y[..., None], eta[..., None] + constant(_SHIFTS), {"tau": given["tau"][..., None]})
         return (near * constant(_SLOPE)).sum(axis=-1), -(near * constant(_BEND)).sum(axis=-1)
 
-    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
+    def rough_mode(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
         return constant(np.log(y + 0.5)), constant(y + 0.5) / (1 + given["tau"])
 
     def moments(self, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
@@ -53,4 +54,5 @@ class LinearVariance(Count):
 
 
 def _per_mean(eta: Tensor, given: Given) -> Given:
+    """The floor on η keeps τ/μ and its powers finite."""
     return {"tau": given["tau"] * pt.exp(-pt.maximum(eta, -130))}

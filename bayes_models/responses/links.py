@@ -79,7 +79,8 @@ def log_cdf(link: str, x: Tensor) -> Tensor:
     if link == "cauchit":
         return pt.log(cdf(link, x))
     far = pt.minimum(x, _TAIL)
-    return pt.switch(x > _TAIL, pt.log(cdf(link, pt.maximum(x, _TAIL))), _normal_tail(far) if link == "probit" else far)
+    series = _normal_tail(far) if link == "probit" else far
+    return pt.switch(x > _TAIL, pt.log(cdf(link, pt.maximum(x, _TAIL))), series)
 
 
 def log_sf(link: str, x: Tensor) -> Tensor:

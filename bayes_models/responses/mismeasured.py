@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from bayes_models.algebra import Tensor, constant, log_sum_exp, spread_like
+from bayes_models.algebra import Tensor, constant, log_sum_exp, softmax, spread_like
 from bayes_models.responses.base import Observed
 from bayes_models.rows import Rows
 
@@ -52,7 +52,7 @@ class Mismeasured:
         return pull / precision, curvature / precision
 
     def mode(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """How far η peaks above its mean. About there the log-probability of a step s is pull·s − curvature·s²/2."""
+        """How far η's mode lies above its mean. Near it, the log-probability of a step s is pull·s − curvature·s²/2."""
         centre = self._centre(shift)
         response, eta, given = self.exact.distribution
         variance, step = self._variance(centre), constant(0.0)
@@ -60,9 +60,9 @@ class Mismeasured:
             step = variance * self.slope_and_curvature(shift)[0]
             slope, curvature = self._slopes(centre, step)
             return step, slope + curvature * step, curvature
-        if peak := response.peak(self.exact.y, given):
-            distance, sharpness = (spread_like(each, centre) for each in (peak[0] - eta, peak[1]))
-            step = (distance - centre) * sharpness * variance / (1 + sharpness * variance)
+        if rough := response.rough_mode(self.exact.y, given):
+            distance, curvature = (spread_like(each, centre) for each in (rough[0] - eta, rough[1]))
+            step = (distance - centre) * curvature * variance / (1 + curvature * variance)
         for limit in STEP_LIMITS:
             slope, curvature = self._slopes(centre, step)
             curvature = pt.maximum(curvature, 0)  # see `quadrature.moments`
@@ -71,14 +71,17 @@ class Mismeasured:
         return step, pull, curvature
 
     def moments(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """The first two derivatives of `logp`: the mean slope, and its variance less the mean curvature."""
+        """The first two derivatives of `logp`: the mean slope, and its variance less the mean curvature.
+
+        That is Louis's (1982) identity.
+        """
         if self.exact.distribution.response.continuous:
             slope, curvature = self.slope_and_curvature(shift)
             return slope, -curvature
         points, logs = self._at_nodes(shift)
-        chances = pt.exp(logs - log_sum_exp(logs, axis=-1)[..., None])
+        chances = softmax(logs)
         steps = pt.switch(chances > 0, pt.sqrt(self._variance(points)) * points, 0.0)  # elsewhere a slope may overflow
-        slopes, curvatures = self._slopes(self._centre(shift)[..., None], steps)
+        slopes, curvatures = self.exact.slope_and_curvature(self._centre(shift)[..., None] + steps)
         mean = (chances * slopes).sum(axis=-1)
         return mean, (chances * ((slopes - mean[..., None]) ** 2 - curvatures)).sum(axis=-1)
 
@@ -86,7 +89,7 @@ class Mismeasured:
         own = self.exact.distribution
         return replace(self.exact, distribution=own._replace(given=own.response.widened(own.given, self.variance)))
 
-    def _given(self, centre: Tensor, step: Tensor) -> Tensor:
+    def _log_integrand(self, centre: Tensor, step: Tensor) -> Tensor:
         """What multiplies the normal density of η's step, as a logarithm."""
         return self.exact.logp(centre + step)
 
@@ -98,9 +101,8 @@ class Mismeasured:
         return self.mean if shift is None else spread_like(self.mean, shift) + shift
 
     def _variance(self, like: Tensor) -> Tensor:
-        return spread_like(
-            self.variance + constant(1e-12 * self.rows.unit**2), like
-        )  # so that its root has a slope at β = 0
+        """It is nudged off 0, so that its root has a slope at β = 0."""
+        return spread_like(self.variance + constant(1e-12 * self.rows.unit**2), like)
 
     def _at_nodes(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         """Adaptive nodes of η in standard units, along a further axis, and the logs of their terms."""
@@ -110,7 +112,7 @@ class Mismeasured:
         # Where the nodes of an accurate rule lie does not change its value.
         middle, width = (disconnected_grad(each)[..., None] for each in (step / sd, (1 + curvature * sd**2) ** -0.5))
         points = middle + width * standard
-        logp = self._given(self._centre(shift)[..., None], sd[..., None] * points)
+        logp = self._log_integrand(self._centre(shift)[..., None], sd[..., None] * points)
         return points, logp - points**2 / 2 + pt.log(width) + (np.log(weights / weights.sum()) + standard**2 / 2)
 
 

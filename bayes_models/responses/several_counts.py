@@ -27,8 +27,7 @@ class SeveralCounts(Response):
 
     def __init__(self, count: MixedPoisson, size: int) -> None:
         self.count, self.size = count, size
-        self.name = count.name
-        self.cost = count.cost * size
+        self.name, self.cost = count.name, count.cost * size
 
     @abstractmethod
     def variances(self, given: Given) -> tuple[Tensor, Tensor]:
@@ -85,11 +84,11 @@ class Independent(SeveralCounts):
         slope, curvature = (self._by_row(y, [(at, both[i]) for at, both in found]) for i in range(2))
         return slope, curvature
 
-    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
-        """The counts' own peaks, weighted by their sharpness."""
-        peaks, sharpness = self.count.peak(y, {"tau": given["own"]})
-        sharpness = sharpness * given["seen"]
-        return (sharpness * (peaks - given["means"])).sum(axis=-1) / sharpness.sum(axis=-1), sharpness.sum(axis=-1)
+    def rough_mode(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
+        """The counts' own modes, weighted by their curvatures."""
+        modes, curvatures = self.count.rough_mode(y, {"tau": given["own"]})
+        curvatures = curvatures * given["seen"]
+        return (curvatures * (modes - given["means"])).sum(axis=-1) / curvatures.sum(axis=-1), curvatures.sum(axis=-1)
 
     def draw(self, eta: Tensor, given: Given) -> Tensor:
         means = expected(eta, given, "wanted")

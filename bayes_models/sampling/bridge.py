@@ -21,18 +21,18 @@ class Integral(NamedTuple):
 
 
 class _Proposal:
-    """Normal. The first ``mixed`` coordinates are correlated, and the others independent."""
+    """Normal. The first ``correlated`` coordinates have a full covariance, and the others are independent."""
 
-    def __init__(self, points: Array, mixed: int) -> None:
-        self.mixed, self.origin = mixed, points.mean(axis=0)
-        self.root = np.asarray(np.linalg.qr((points - self.origin)[:, :mixed], mode="r"))
+    def __init__(self, points: Array, correlated: int) -> None:
+        self.correlated, self.origin = correlated, points.mean(axis=0)
+        self.root = np.asarray(np.linalg.qr((points - self.origin)[:, :correlated], mode="r"))
         whitened = self._whitened(points)
         low, self.centre, high = np.quantile(whitened, special.ndtr([-1.5, 0, 1.5]), axis=0)
         self.scale = (high - low) / 3  # by quantiles, as a prior may have no variance
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         points = self.centre + self.scale * rng.standard_normal((count, len(self.scale)))
-        points[:, : self.mixed] = points[:, : self.mixed] @ self.root
+        points[:, : self.correlated] = points[:, : self.correlated] @ self.root
         return self.origin + points
 
     def logp(self, points: Array) -> Array:
@@ -42,16 +42,16 @@ class _Proposal:
 
     def _whitened(self, points: Array) -> Array:
         moved = points - self.origin
-        moved[:, : self.mixed] = linalg.solve_triangular(self.root, moved[:, : self.mixed].T, trans="T").T
+        moved[:, : self.correlated] = linalg.solve_triangular(self.root, moved[:, : self.correlated].T, trans="T").T
         return moved
 
 
-def integral(logp: Callable[[Array], Array], draws: Array, mixed: int, rng: np.random.Generator) -> Integral:
+def integral(logp: Callable[[Array], Array], draws: Array, correlated: int, rng: np.random.Generator) -> Integral:
     """``draws`` are (chains, draws, coordinates). Any at which ``logp`` is −inf drop out."""
     first, second = (half.reshape(-1, draws.shape[2]) for half in np.array_split(draws, 2, axis=1))
-    if len(second) < max(100, 5 * mixed):
-        raise InputError(f"Bridge sampling needs at least {max(200, 10 * mixed):,} draws here. Sample more.")
-    proposal = _Proposal(first, mixed)
+    if len(second) < max(100, 5 * correlated):
+        raise InputError(f"Bridge sampling needs at least {max(200, 10 * correlated):,} draws here. Sample more.")
+    proposal = _Proposal(first, correlated)
     own, proposed = (
         np.nan_to_num(logp(points) - proposal.logp(points), nan=-np.inf, neginf=-np.inf)
         for points in (second, proposal.draw(len(second), rng))

@@ -14,10 +14,10 @@ from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.comparison import doubts_by_name, require_same_responses
 from bayes_models.posterior.result import Posterior, require_one_table
 from bayes_models.sampling.bridge import Integral, integral
-from bayes_models.sampling.nuts import Settings, run_nuts
+from bayes_models.sampling.nuts import NutsSettings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import double_precision, untraced
-from bayes_models.tape import prepare
+from bayes_models.tape import evaluate, prepare
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
 from mle_reference.progress import watched
@@ -96,7 +96,8 @@ def bayes_factor(larger: Posterior, smaller: Posterior, *, seed: Seed = None) ->
     ]
     rng = generator(np.random.SeedSequence([2, *(p.settings["seed"] for p in both.values())]) if seed is None else seed)
     one, other = (_log_marginal(posterior, rng) for posterior in both.values())
-    if not (mcse := float(np.hypot(one.mcse, other.mcse))) <= _MOST_ERROR:
+    mcse = float(np.hypot(one.mcse, other.mcse))
+    if not mcse <= _MOST_ERROR:
         finding = f"The Monte Carlo error of the log Bayes factor is {mcse:.2f}, and may be understated."
         notes.append(Doubt(finding, "bridge_imprecise", advice="Sample more ``draws``."))
     warn_of(notes)
@@ -104,10 +105,9 @@ def bayes_factor(larger: Posterior, smaller: Posterior, *, seed: Seed = None) ->
 
 
 def _require_likelihood(which: str, posterior: Posterior) -> None:
-    if isinstance(posterior, Posterior):
-        require_one_table(posterior, "A Bayes factor")
-    else:
+    if not isinstance(posterior, Posterior):
         raise InputError(f"bayes_factor takes two posteriors from bm.sample, not a {type(posterior).__name__}.")
+    require_one_table(posterior, "A Bayes factor")
     spec = posterior.model.spec
     codes = {note.code for note in posterior.notes}
     if "sampler" in posterior.settings:
@@ -166,7 +166,9 @@ def _log_marginal(posterior: Posterior, rng: np.random.Generator) -> Integral:
         model = form.model
         free = [variable.name for variable in form.model.free_RVs]
         latent = set(form.standardised)
-        settings = Settings(**{key: posterior.settings[key] for key in ("draws", "tune", "chains", "target_accept")})
+        settings = NutsSettings(
+            **{key: posterior.settings[key] for key in ("draws", "tune", "chains", "target_accept")}
+        )
         run = run_nuts(Target(model, free, latent, form.start), settings, int(rng.integers(2**63)), lambda done: None)
         named = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in zip(free, run.outputs, strict=True)}
     whole = _integral(graph, model, [*model.basic_RVs, *model.potentials], named, record.shape[0], rng, latent)
@@ -179,10 +181,9 @@ def _prior_constant(graph: Graph, priors: Priors, rng: np.random.Generator) -> I
     # The constant is the same at any value of a hyperparameter that only coefficients depend on.
     plain = {name: chosen for name, chosen in priors.items() if name in graph.names}
     for parameter in graph.spec.parameters:
-        if parents := {name: parent.typical for name, parent in plain[parameter.name].parents.items()}:
-            plain[parameter.name] = replace(
-                chosen := plain[parameter.name], given=chosen.distribution(parents), parents={}
-            )
+        chosen = plain[parameter.name]
+        if parents := {name: parent.typical for name, parent in chosen.parents.items()}:
+            plain[parameter.name] = replace(chosen, given=chosen.distribution(parents), parents={})
             if parameter.kind in ("threshold", "correlation") or graph.spec.options.get("nominal"):
                 raise InputError(
                     f"A Bayes factor takes no hyperprior for {parameter.name}, whose range depends on other parameters."
@@ -207,17 +208,15 @@ def _integral(
 ) -> Integral:
     """Of some of a model's terms, over their free variables on the unconstrained scale, within `Graph.allowed`."""
     free = sorted((term for term in terms if term in model.free_RVs), key=lambda variable: variable.name in latent)
-    values = [np.asarray(value_of(variable, named)) for variable in free]
-    shapes = [each.shape[1:] for each in values]
-    unconstrained = [
-        variable
-        if (way := model.rvs_to_transforms[variable]) is None
-        else way.forward(variable, *variable.owner.inputs)
-        for variable in free
-    ]
-    points = _flat(prepare(dict(zip(free, shapes, strict=True)), [], unconstrained).outputs(_flat(values)))
+    values = {variable: np.asarray(value_of(variable, named)) for variable in free}
+
+    def unconstrained(variable: Tensor) -> Tensor:
+        transform = model.rvs_to_transforms[variable]
+        return variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+
+    points = np.hstack([each.reshape(len(each), -1) for each in evaluate(list(map(unconstrained, free)), values)])
     parameters = model.replace_rvs_by_values([model[variable_name(name)] for name in graph.names])
-    inputs = {model.rvs_to_values[variable]: shape for variable, shape in zip(free, shapes, strict=True)}
+    inputs = {model.rvs_to_values[variable]: own.shape[1:] for variable, own in values.items()}
     program = prepare(inputs, [], [model.logp(terms), *parameters])
 
     def logp(points: Array) -> Array:
@@ -226,9 +225,5 @@ def _integral(
         inside[inside] = graph.allowed(np.column_stack(params)[inside])
         return np.where(inside, density, -np.inf)
 
-    mixed = sum(each[0].size for variable, each in zip(free, values, strict=True) if variable.name not in latent)
-    return integral(logp, points.reshape(chains, -1, points.shape[1]), mixed, rng)
-
-
-def _flat(values: list[Array]) -> Array:
-    return np.hstack([each.reshape(len(each), -1) for each in values])
+    correlated = sum(own[0].size for variable, own in values.items() if variable.name not in latent)
+    return integral(logp, points.reshape(chains, -1, points.shape[1]), correlated, rng)

@@ -44,7 +44,7 @@ _STATISTICS = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class NutsSettings:
     draws: int
     tune: int
     chains: int
@@ -81,7 +81,7 @@ class _Store:
 
 
 def run_nuts(
-    target: Target, settings: Settings, seed: int, report: Callable[[int], None], whole: int | None = None
+    target: Target, settings: NutsSettings, seed: int, report: Callable[[int], None], whole: int | None = None
 ) -> Run:
     """``report`` is told how many iterations are done. Ctrl-C cancels the chains and is raised.
 
@@ -89,8 +89,9 @@ def run_nuts(
     """
     size = target.size
     at = spaced(settings.draws, whole or settings.draws)
-    head = target.mixed if len(at) < settings.draws else size
+    head = target.whitened if len(at) < settings.draws else size
     new_store = functools.partial(_Store, head=head, size=size, iterations=settings.tune + at)
+    new_model = _on_tape if isinstance(target.program, Tape) else _in_python
     seeds = deque(np.random.default_rng(seed).integers(2**63, size=settings.chains).tolist())
     running: deque[tuple[Any, Path | None]] = deque()
     stores, traces = [], []
@@ -99,12 +100,13 @@ def run_nuts(
             # nutpie gives all of a sampler's chains the same memory, so each chain is a sampler of its own.
             while seeds or running:
                 while seeds and len(running) < thread_count():
-                    model, store = (_on_tape if isinstance(target.program, Tape) else _in_python)(target, new_store)
+                    model, store = new_model(target, new_store)
                     folder = Path(folders.enter_context(TemporaryDirectory())) if head < size else None
                     stores.append(store)
                     running.append((_start(model, settings, seeds.popleft(), folder), folder))
                 with contextlib.suppress(TimeoutError):
-                    traces.append(_columns(running[0][0].wait(timeout=0.2), running[0][1]))
+                    oldest, folder = running[0]
+                    traces.append(_columns(oldest.wait(timeout=0.2), folder))
                     running.popleft()
                 for _, folder in running:
                     _discard_vectors(folder)
@@ -114,6 +116,14 @@ def run_nuts(
                 with contextlib.suppress(Exception):  # the one that failed has ended already
                     sampler.cancel()
             raise
+    return _collected(target, settings, at, stores, traces)
+
+
+def _collected(
+    target: Target, settings: NutsSettings, at: Array, stores: list[_Store], traces: list[dict[str, Array]]
+) -> Run:
+    """From the finished chains, whose draws ``at`` were kept whole."""
+    size, head = target.size, stores[0].head
     heads = np.array([trace["point"].reshape(-1, head)[-settings.draws :] for trace in traces])
     assert head == size or all(store.record[_DRAWN] == settings.tune + settings.draws for store in stores)
     rests = [store.rows[:, 1:].view(float) for store in stores]
@@ -140,7 +150,7 @@ def _outputs(target: Target, heads: Array, rests: Any, scalars: bool = False) ->
     return found
 
 
-def _start(model: CompiledModel, settings: Settings, seed: int, folder: Path | None) -> Any:
+def _start(model: CompiledModel, settings: NutsSettings, seed: int, folder: Path | None) -> Any:
     """The trace goes to the ``folder``, if there is one."""
     return nutpie.sample(
         model,

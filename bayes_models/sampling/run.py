@@ -13,7 +13,7 @@ from bayes_models.posterior.chains import diagnose, faults
 from bayes_models.posterior.draws import Draws, Latent, spaced
 from bayes_models.posterior.importing import reference_fit
 from bayes_models.posterior.result import Posterior
-from bayes_models.sampling.nuts import Run, Settings, run_nuts
+from bayes_models.sampling.nuts import NutsSettings, Run, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.sampling.widening import widening
 from bayes_models.stack import double_precision, untraced
@@ -23,13 +23,16 @@ from mle_reference.errors import Doubt, InputError, Note, flag, listing, repeate
 from mle_reference.progress import stage, watched
 from mle_reference.results.fit import Fit
 
-TUNE, _MANY_EFFECTS = 300, 100
+TUNE = 300
+_MANY_EFFECTS = 100  # from which the posterior is nearly a standard normal in many dimensions
 MAX_NUMBERS = 100_000_000  # of the parameters, in all draws together; the peak is about five copies
 MOST_LATENT = 32_000_000  # values of latent variables that are kept; the peak is two to four copies
 _FEWEST_WHOLE = 100  # draws that keep them, however many they are
 
 # The budget for chains that fail their checks.
-_MOST_RUNS, _MOST_GROWTH = 5, 9  # runs in all; and the last one's draws, in those of the first
+_MOST_RUNS = 5
+_MOST_GROWTH = 9  # the last run's draws, in those of the first
+_FEWEST_RETRIED = 400  # draws in all. A shorter run is a trial, which cannot be expected to pass.
 _ACCEPTANCES = (0.97, 0.99, 0.999)
 _APART = 1.3  # an R-hat of chains in different places, which neither more draws nor tiny steps would bring together
 
@@ -134,7 +137,7 @@ def draw(
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {target_accept!r}.")
     tune = None if tune is None else whole_number("tune", tune, 20)
-    settings = Settings(
+    settings = NutsSettings(
         whole_number("draws", draws), tune or TUNE, whole_number("chains", chains), target_accept or 0.8
     )
     if not isinstance(seed, int | np.integer):
@@ -142,44 +145,18 @@ def draw(
     rng = generator(seed)
     with stage("Preparing the graph (the first run ever also compiles a kernel)", progress):
         ready = _prepare(model, priors, settings, flag("widen", widen))
-    if ready.target.size - ready.target.mixed >= _MANY_EFFECTS:
-        # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
+    if ready.target.size - ready.target.whitened >= _MANY_EFFECTS:
+        # There is then little to adapt, and the best acceptance is lower.
         settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
     if any(chosen.joint for chosen in ready.priors.values()):  # each rare category's share has a steep side
         settings = replace(settings, target_accept=target_accept or 0.9)
     notes = [*repeated(model.notes), *ready.sampled.notes, *ready.notes, *ready.target.program.notes]
-    budget = min(_MOST_GROWTH, MAX_NUMBERS // _numbers(ready.graph, settings)) * settings.draws
-    runs = _MOST_RUNS if retry and settings.draws * settings.chains >= 400 else 1
-    failures = list[str]()
-    while True:
-        run, table = _attempt(ready, settings, rng, progress)
-        found = faults(table, run.statistics["diverging"])
-        hopeless = table["r_hat"].max() > _APART and failures
-        if not found or hopeless or len(failures) + 1 == runs:
-            break
-        failures.append(listing(found))
-        settings = _next_try(settings, table, run.statistics["diverging"], budget)
-    if failures:
-        notes.append(
-            Note(
-                f"The first run had {'; the next had '.join(failures)}. So the sampler ran again, in the end with "
-                f"{settings.draws:,} draws a chain and a target acceptance of {settings.target_accept:g}.",
-                "sampled_again",
-            )
-        )
-    if found:
-        notes.append(
-            Doubt(
-                f"The chains failed their checks, with {listing(found)}.",
-                "chains_failed",
-                advice="Do not report this posterior. Raise ``draws or target_accept <draws=>``, give firmer priors, "
-                "or simplify the model.",
-                severity="error",
-            )
-        )
+    run, settings, of_chains = _run_until_sound(ready, settings, retry, rng, progress)
+    notes += of_chains
+    drawn = run.outputs[0].shape[1]
+    whole = min(_whole_draws(ready.graph, settings), drawn)
     with watched("Drawing the latent variables", progress):
-        drawn = run.outputs[0].shape[1]
-        record = _record(ready, run, whole := min(_whole_draws(ready.graph, settings), drawn), rng)
+        record = _record(ready, run, whole, rng)
     if whole < drawn:
         finding = (
             f"To save memory, the latent variables were kept in {whole * settings.chains:,} evenly spaced draws. "
@@ -189,6 +166,37 @@ def draw(
     notes += ready.graph.notes_on(record.params)
     posterior = Posterior(model, ready.fit, ready.priors, tuple(notes), {**asdict(settings), "seed": int(seed)}, record)
     return Sampling(posterior, ready, run)
+
+
+def _run_until_sound(
+    ready: Prepared, settings: NutsSettings, retry: bool, rng: np.random.Generator, progress: bool
+) -> tuple[Run, NutsSettings, list[Note]]:
+    """The last run, its settings, and notes on any failures."""
+    most_draws = min(_MOST_GROWTH, MAX_NUMBERS // _numbers(ready.graph, settings)) * settings.draws
+    runs = _MOST_RUNS if retry and settings.draws * settings.chains >= _FEWEST_RETRIED else 1
+    failures, notes = list[str](), list[Note]()
+    while True:
+        run, table = _attempt(ready, settings, rng, progress)
+        found = faults(table, run.statistics["diverging"])
+        hopeless = table["r_hat"].max() > _APART and failures
+        if not found or hopeless or len(failures) + 1 == runs:
+            break
+        failures.append(listing(found))
+        settings = _next_try(settings, table, run.statistics["diverging"], most_draws)
+    if failures:
+        finding = (
+            f"The first run had {'; the next had '.join(failures)}. So the sampler ran again, in the end with "
+            f"{settings.draws:,} draws a chain and a target acceptance of {settings.target_accept:g}."
+        )
+        notes.append(Note(finding, "sampled_again"))
+    if found:
+        finding = f"The chains failed their checks, with {listing(found)}."
+        advice = (
+            "Do not report this posterior. Raise ``draws or target_accept <draws=>``, give firmer priors, "
+            "or simplify the model."
+        )
+        notes.append(Doubt(finding, "chains_failed", advice=advice, severity="error"))
+    return run, settings, notes
 
 
 def _record(ready: Prepared, run: Run, whole: int, rng: np.random.Generator) -> Draws:
@@ -206,14 +214,16 @@ def _record(ready: Prepared, run: Run, whole: int, rng: np.random.Generator) -> 
     return Draws(ready.names, len(graph.names), values, latent, run.statistics)
 
 
-def _attempt(ready: Prepared, settings: Settings, rng: np.random.Generator, progress: bool) -> tuple[Run, pd.DataFrame]:
+def _attempt(
+    ready: Prepared, settings: NutsSettings, rng: np.random.Generator, progress: bool
+) -> tuple[Run, pd.DataFrame]:
     total = settings.chains * (settings.tune + settings.draws)
     with stage(f"Sampling {settings.chains} chains of {settings.draws:,} draws", progress, total) as report:
         run = run_nuts(ready.target, settings, int(rng.integers(2**63)), report, _whole_draws(ready.graph, settings))
     return run, diagnose(ready.names, run.outputs[: len(ready.names)])
 
 
-def _next_try(last: Settings, table: pd.DataFrame, diverging: Array, most_draws: int) -> Settings:
+def _next_try(last: NutsSettings, table: pd.DataFrame, diverging: Array, most_draws: int) -> NutsSettings:
     """Smaller steps against divergences, and more draws against slow mixing. What has been raised stays raised."""
     apart = table["r_hat"].max() > _APART
     slow = bool(faults(table, np.zeros(1)))
@@ -222,10 +232,10 @@ def _next_try(last: Settings, table: pd.DataFrame, diverging: Array, most_draws:
         least = 0.99 if diverging.mean() > 0.002 else 0.97
         accept = next((each for each in _ACCEPTANCES if each > last.target_accept and each >= least), accept)
     draws = min(3 * last.draws, most_draws) if slow and not apart else last.draws
-    return Settings(draws, max(last.tune, 1_000), last.chains, accept)
+    return NutsSettings(draws, max(last.tune, 1_000), last.chains, accept)
 
 
-def require_room(graph: Graph, settings: Settings) -> None:
+def require_room(graph: Graph, settings: NutsSettings) -> None:
     """Refuse draws that would not fit in memory."""
     if (numbers := _numbers(graph, settings)) > MAX_NUMBERS:
         raise InputError(
@@ -235,41 +245,40 @@ def require_room(graph: Graph, settings: Settings) -> None:
         )
 
 
-def _numbers(graph: Graph, settings: Settings) -> int:
+def _numbers(graph: Graph, settings: NutsSettings) -> int:
     return settings.chains * (settings.draws + settings.tune) * len(graph.names)
 
 
-def _whole_draws(graph: Graph, settings: Settings) -> int:
+def _whole_draws(graph: Graph, settings: NutsSettings) -> int:
     """How many of each chain's draws keep the latent variables."""
     latent = sum(math.prod(map(len, axes.values())) for axes in graph.latent_axes().values())
-    return min(max(max(MOST_LATENT // max(latent, 1), _FEWEST_WHOLE) // settings.chains, 1), settings.draws)
+    in_all = max(MOST_LATENT // max(latent, 1), _FEWEST_WHOLE)
+    return min(max(in_all // settings.chains, 1), settings.draws)
 
 
 @untraced()
-def _prepare(model: Model, given: Any, settings: Settings, widen: bool) -> Prepared:
-    key = (
-        (repr(given), widen)
-        if given is None or (isinstance(given, dict) and all(type(v) is str for v in given.values()))
-        else object()
-    )
-    kept: Prepared | None = _RECENT.get("last")
-    ready = kept if kept is not None and kept.graph.model is model and kept.key == key else None
-    graph = graph_of(model) if ready is None else ready.graph
+def _prepare(model: Model, given: Any, settings: NutsSettings, widen: bool) -> Prepared:
+    # Only priors that are text can be known again.
+    as_text = given is None or (isinstance(given, dict) and all(type(value) is str for value in given.values()))
+    key = (repr(given), widen) if as_text else object()
+    last = _RECENT.get("last")
+    if last is not None and last.graph.model is model and last.key == key:
+        require_room(last.graph, settings)
+        return last
+    graph = graph_of(model)
     require_room(graph, settings)
-    if ready is None:
-        priors = graph.priors(given)
-        if flat := [name for name, chosen in priors.items() if chosen.flat]:
-            raise InputError(f"Sampling needs proper priors, but that of {listing(flat)} is flat. Give a wide one.")
-        names = (*graph.names, *(name for name in priors if name not in graph.names))
-        fit = reference_fit(model)
-        sampled = graph.for_sampling(priors, fit)
-        target = Target(sampled.model, [*names, *sampled.recorded], sampled.standardised, sampled.start)
-        notes = model.spec.unmodelled
-        if widen and (spread := graph.spread(fit)) is not None:
-            wider = widening(spread, np.array(list(graph.bounds.values())), *target.about_maximum(names))
-            target = target.moved(wider.moved, names, sampled.recorded)
-            notes = wider.notes
-        ready = Prepared(key, graph, priors, names, sampled, target, fit, notes)
-        ready.target.maximum  # noqa: B018 (the search belongs to this stage of the progress display)
-        _RECENT["last"] = ready
-    return ready
+    priors = graph.priors(given)
+    if flat := [name for name, chosen in priors.items() if chosen.flat]:
+        raise InputError(f"Sampling needs proper priors, but that of {listing(flat)} is flat. Give a wide one.")
+    names = (*graph.names, *(name for name in priors if name not in graph.names))
+    fit = reference_fit(model)
+    sampled = graph.for_sampling(priors, fit)
+    target = Target(sampled.model, [*names, *sampled.recorded], sampled.standardised, sampled.start)
+    notes = model.spec.unmodelled
+    if widen and (spread := graph.spread(fit)) is not None:
+        wider = widening(spread, np.array(list(graph.bounds.values())), *target.linearised(names))
+        target = target.moved(wider.moved, names, sampled.recorded)
+        notes = wider.notes
+    target.mode  # noqa: B018 (the search belongs to this stage of the progress display)
+    _RECENT["last"] = Prepared(key, graph, priors, names, sampled, target, fit, notes)
+    return _RECENT["last"]

@@ -1,6 +1,7 @@
 """A PyMC model as a density of one flat vector, whitened at its mode."""
 
 import copy
+import math
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 
@@ -10,10 +11,10 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from scipy.linalg import block_diag
 
-from bayes_models.algebra import Tensor
+from bayes_models.algebra import Tensor, slices
 from bayes_models.graphs.declare import Numbers, is_hyperparameter, is_prior, value_of
 from bayes_models.graphs.names import variable_name
-from bayes_models.search.ascent import Maximum, ascend
+from bayes_models.search.ascent import Ascent, ascend
 from bayes_models.search.surface import jacobian_of
 from bayes_models.tape import Program, Whitening, fold, prepare
 from mle_reference.arrays import Array
@@ -21,7 +22,10 @@ from mle_reference.errors import InputError
 
 
 class Target:
-    """The vector holds the unconstrained free variables: parameters, hyperparameters, and the ``standardised``."""
+    """The vector holds the unconstrained free variables: parameters, hyperparameters, and the ``standardised``.
+
+    The first ``whitened`` coordinates are those of all but the last.
+    """
 
     def __init__(
         self,
@@ -39,32 +43,31 @@ class Target:
         self.program = prepare(self._inputs, [model.logp(jacobian=jacobian)], self._named(outputs))
         self.start = np.concatenate([starts[variable].ravel() for variable in free])
         self.size = len(self.start)
-        self.mixed = sum(starts[variable].size for variable in free if variable.name not in standardised)
+        self.whitened = sum(starts[variable].size for variable in free if variable.name not in standardised)
         # With a hyperprior the joint mode may lie down a funnel, far from the mass, so the sampler does not seek it.
-        self._searched = self.mixed - (sum(map(is_hyperparameter, free)) if jacobian else 0)
+        self._searched = self.whitened - (sum(map(is_hyperparameter, free)) if jacobian else 0)
 
-    def about_maximum(self, names: Sequence[str]) -> tuple[Array, Array, Array]:
-        """The first ``mixed`` coordinates there, and some scalars of the model with their derivatives by those."""
-        point = np.concatenate([self.maximum.x, self.start[self._searched :]])
+    def linearised(self, names: Sequence[str]) -> tuple[Array, Array, Array]:
+        """The ``whitened`` coordinates at the mode, and some scalars of the model with their derivatives by those."""
+        point = self._at_mode
         change = jacobian_of(self._inputs, pt.stack(self._named(names)), len(names))(point)
-        return point[: self.mixed], np.ravel(self.reader(names).outputs(point[None])), change[:, : self.mixed]
+        return point[: self.whitened], np.ravel(self.reader(names).outputs(point[None])), change[:, : self.whitened]
 
     def moved(self, move: Callable[[Tensor], Tensor], parameters: Sequence[str], recorded: Sequence[str]) -> "Target":
-        """With the priors and the ``parameters`` taken at a ``move`` of the first ``mixed`` coordinates."""
-        model, mixed, first = self.model, [], 0
-        for value, shape in self._inputs.items():
-            if first < self.mixed:
-                mixed.append((value, shape, slice(first, first := first + int(np.prod(shape)))))
-        point = move(pt.concatenate([value.ravel() for value, _, _ in mixed]))
-        replaced = {value: value.type.filter_variable(point[at].reshape(shape)) for value, shape, at in mixed}
+        """With the priors and the ``parameters`` taken at a ``move`` of the first ``whitened`` coordinates."""
+        model = self.model
+        spans = dict(zip(self._inputs, slices(map(math.prod, self._inputs.values())), strict=True))
+        moving = [value for value, span in spans.items() if span.start < self.whitened]
+        point = move(pt.concatenate([value.ravel() for value in moving]))
+        replaced = {v: v.type.filter_variable(point[spans[v]].reshape(self._inputs[v])) for v in moving}
         terms = [*model.basic_RVs, *model.potentials]
         prior, rest = (model.logp([term for term in terms if is_prior(term) is wanted]) for wanted in (True, False))
         moved_prior, *outputs = graph_replace([prior, *self._named(parameters)], replaced, strict=False)
         other = copy.copy(self)
         other.program = prepare(self._inputs, [moved_prior + rest], [*outputs, *self._named(recorded)])
-        other.start = np.concatenate([self.maximum.x, self.start[self._searched :]])
+        other.start = self._at_mode
         other._gain = moved_prior - prior
-        del other.maximum
+        del other.mode
         vars(other).pop("whitening", None)
         return other
 
@@ -79,7 +82,7 @@ class Target:
         return prepare(self._inputs, [], self._named(names))
 
     @cached_property
-    def maximum(self) -> Maximum:
+    def mode(self) -> Ascent:
         """The mode of the parameters while the other variables stay at their start."""
         function = self.program.function()
         rest = self.start[self._searched :]
@@ -88,17 +91,19 @@ class Target:
             value, gradient = function(np.concatenate([x, rest]))
             return value, gradient[: self._searched]
 
-        maximum = ascend(restricted, self.start[: self._searched])
-        if not np.isfinite(maximum.value):
+        mode = ascend(restricted, self.start[: self._searched])
+        if not np.isfinite(mode.value):
             raise InputError("The posterior has no density where the search starts. Widen the priors.")
-        return maximum
+        return mode
 
     @cached_property
     def whitening(self) -> Whitening:
-        held = self.start[self._searched : self.mixed]
-        return Whitening.near(
-            np.concatenate([self.maximum.x, held]), block_diag(self.maximum.factor, np.eye(len(held)))
-        )
+        axes = block_diag(self.mode.axes, np.eye(self.whitened - self._searched))
+        return Whitening.low_rank(self._at_mode[: self.whitened], axes)
+
+    @property
+    def _at_mode(self) -> Array:
+        return np.concatenate([self.mode.x, self.start[self._searched :]])
 
     def _named(self, names: Sequence[str]) -> list[Tensor]:
         variables = [self.model[name if name in self.model.named_vars else variable_name(name)] for name in names]

@@ -1,6 +1,6 @@
 """A posterior as unsure as the default intervals, where those come from a sandwich or a jackknife.
 
-The likelihood then overstates what the data know. So it is stretched about its maximum until its curvature is that of
+The likelihood then overstates what the data know. So it is stretched about its mode until its curvature is that of
 the sandwich (Chandler and Bate 2007; Ribatet, Cooley and Davison 2012), and its tails until they are those of Student's
 t on the sandwich's degrees of freedom. It keeps its skewness, and the priors are not stretched.
 
@@ -72,14 +72,14 @@ def widening(spread: Spread, bounds: Array, point: Array, params: Array, change:
     turn = turn[sizes < _VAGUE].T
     turn = turn @ np.linalg.eigh(turn.T @ basis.T @ spread.units.concentration() @ basis @ turn)[1]
     contrasts = (basis @ turn).T
-    values, vectors = np.linalg.eigh(_square(contrasts @ spread.root))
+    values, vectors = np.linalg.eigh(_covariance(contrasts @ spread.root))
     seen = values > 1e-6 * values.max(initial=0)
     wanted = vectors * np.sqrt(np.where(seen, values, np.median(values[seen]) if seen.any() else 1.0)) @ vectors.T
-    own_values, own_vectors = np.linalg.eigh(_square(contrasts @ own))
+    own_values, own_vectors = np.linalg.eigh(_covariance(contrasts @ own))
     linear = wanted @ (own_vectors / np.sqrt(own_values) @ own_vectors.T)
     alone = loadings[bounded] / errors[bounded, None]
     sds = np.linalg.norm(wanted, axis=1)
-    usual, reaches, tails = _reaches(spread, contrasts, alone)
+    usual, reaches, tails = _critical_values(spread, contrasts, alone)
 
     # A variance or a correlation is stretched by itself, since its likelihood may be far from normal.
     factors = np.linalg.norm(alone @ spread.root, axis=1) / np.linalg.norm(alone @ own, axis=1)
@@ -97,15 +97,15 @@ def widening(spread: Spread, bounds: Array, point: Array, params: Array, change:
         tails=np.append(tails, np.zeros(len(bounded))),
         scatter=np.append(sds * reaches, factors),
         back=np.linalg.solve(change / units[:, None], np.eye(len(change))[:, used] @ from_w / units[:, None]),
-        notes=(_said(spread),) if seen.all() else (_said(spread), _SINGULAR),
+        notes=(_note(spread),) if seen.all() else (_note(spread), _SINGULAR),
     )
 
 
-def _square(root: Array) -> Array:
+def _covariance(root: Array) -> Array:
     return root @ root.T
 
 
-def _reaches(spread: Spread, contrasts: Array, variances: Array) -> tuple[Array, Array, Array]:
+def _critical_values(spread: Spread, contrasts: Array, variances: Array) -> tuple[Array, Array, Array]:
     """The 95% points of the plain posterior and of the default t, and the share of the latter that tails must add.
 
     The plain posterior averages over the ``variances``, so it is a t already, on Satterthwaite's degrees of freedom
@@ -132,7 +132,7 @@ def _on_log_scale(factors: Array, reaches: Array) -> Array:
     return np.log1p(np.maximum(factors, 1) * far) / np.log1p(far)
 
 
-def _said(spread: Spread) -> Note:
+def _note(spread: Spread) -> Note:
     return Note(
         f"The posterior is as wide as the fit's default intervals: its likelihood is stretched to the {spread.source}, "
         "with the tails of t. It is not an exact posterior, but its intervals are valid where the plain ones are not.",

@@ -4,70 +4,74 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_models.tape.kernel import Array
+from bayes_models.algebra import Array
 from bayes_models.tape.program import Function
 
 _ROUNDS = 12
 _STEP = 1e-4  # of the differences, in standard errors
 _NOISE = 1e-3  # a loss of value that is forgiven while the gradient shrinks: quadrature is no more consistent
+_CONVERGED = 2e-3  # the Newton step that may remain, in standard errors
+_SAME_CURVATURE = 0.3  # a move, in standard errors, over which known axes still serve
 
 
 @dataclass(frozen=True)
-class Maximum:
-    """``factor @ factor.T`` is the inverse of minus the Hessian, and ``distance`` the Newton step that remains."""
+class Ascent:
+    """The optimiser's record of a mode. ``axes @ axes.T`` is the inverse of minus the Hessian."""
 
     x: Array
     value: float
-    factor: Array
-    distance: float
+    axes: Array
+    distance: float  # the Newton step that remains
 
     @property
     def converged(self) -> bool:
-        return self.distance < 2e-3
+        return self.distance < _CONVERGED
 
 
 @np.errstate(all="ignore")
-def ascend(function: Function, start: Array, *, known: Array | None = None, tol: float = 1e-4) -> Maximum:
+def ascend(function: Function, start: Array, *, known: Array | None = None, tol: float = 1e-4) -> Ascent:
     """Maximise until the remaining step is under ``tol`` standard errors. Any units will do.
 
-    ``known`` is the factor of a nearly equal function whose maximum is ``start``.
+    ``known`` are the axes of a nearly equal function whose mode is ``start``.
     """
     x = np.array(start, float)
-    factor = np.eye(len(start))
+    axes = np.eye(len(start)) if known is None else known
     distance = np.inf
     value, gradient = function(x)
     if not _finite(value, gradient):
-        return Maximum(x, -np.inf, factor, distance)
+        return Ascent(x, -np.inf, np.eye(len(start)), distance)
     if known is not None:
-        x, value, gradient = _bfgs(function, x, value, gradient, factor := known, tol / 3)
-        distance = float(np.linalg.norm(gradient @ factor))
-        if distance < tol and np.linalg.norm(np.linalg.solve(factor, x - start)) < 0.3:
-            return Maximum(x, value, factor, distance)
+        x, value, gradient = _bfgs(function, x, value, gradient, axes, tol / 3)
+        distance = float(np.linalg.norm(gradient @ axes))
+        if distance < tol and np.linalg.norm(np.linalg.solve(axes, x - start)) < _SAME_CURVATURE:
+            return Ascent(x, value, axes, distance)
     for _ in range(_ROUNDS):
-        factor, curvatures = _whiten(function, x, gradient, factor)
-        concave, settled = curvatures.min() > -1e-4, np.abs(curvatures).min() > 1e-3
-        distance = float(np.linalg.norm(gradient @ factor)) if concave else np.inf
-        if distance < tol and settled:
+        axes, curvatures = _whiten(function, x, gradient, axes)
+        concave = curvatures.min() > -1e-4
+        well_scaled = np.abs(curvatures).min() > 1e-3  # or the axes may have further to grow
+        distance = float(np.linalg.norm(gradient @ axes)) if concave else np.inf
+        if distance < tol and well_scaled:
             break
-        if not concave and np.linalg.norm(gradient @ factor) < 0.1:
+        if not concave and np.linalg.norm(gradient @ axes) < 0.1:
             # On a saddle, such as a variance of zero that should be positive, the gradient gives no push.
-            pushed = x + 0.1 * factor[:, 0]
-            if _finite(*(there := function(pushed))):
+            pushed = x + 0.1 * axes[:, 0]
+            there = function(pushed)
+            if _finite(*there):
                 x, (value, gradient) = pushed, there
         before = x
-        x, value, gradient = _bfgs(function, x, value, gradient, factor, tol / 3)
-        if x is before and settled:
+        x, value, gradient = _bfgs(function, x, value, gradient, axes, tol / 3)
+        if x is before and well_scaled:
             break
-    return Maximum(x, value, factor, distance)
+    return Ascent(x, value, axes, distance)
 
 
 def _finite(value: float, gradient: Array) -> bool:
     return bool(np.isfinite(value) and np.isfinite(gradient).all())
 
 
-def _whiten(function: Function, x: Array, gradient: Array, factor: Array) -> tuple[Array, Array]:
+def _whiten(function: Function, x: Array, gradient: Array, old: Array) -> tuple[Array, Array]:
     """Axes along which the curvature is 1, and the eigenvalues that it had along the old ones, rescaled."""
-    axes, changes = factor.copy(), np.zeros_like(factor)
+    axes, changes = old.copy(), np.zeros_like(old)
     for j in range(len(x)):
         for attempt in range(8):
             value, slope = function(x + _STEP * axes[:, j])
@@ -77,7 +81,7 @@ def _whiten(function: Function, x: Array, gradient: Array, factor: Array) -> tup
             resize = np.clip(size, 1e-6, 1e10) ** -0.5
             # A long axis along which nothing changes is flat, and is left as it is.
             if size < 1e-12 and (attempt > 2 or np.abs(axes[:, j]).max() > 1e12):
-                axes[:, j], changes[:, j] = factor[:, j], 0
+                axes[:, j], changes[:, j] = old[:, j], 0
                 break
             axes[:, j], changes[:, j] = axes[:, j] * resize, change * resize
             if 1e-4 < size < 1e4:
@@ -88,19 +92,21 @@ def _whiten(function: Function, x: Array, gradient: Array, factor: Array) -> tup
 
 
 def _bfgs(
-    function: Function, x: Array, value: float, gradient: Array, factor: Array, tol: float
+    function: Function, x: Array, value: float, gradient: Array, axes: Array, tol: float
 ) -> tuple[Array, float, Array]:
-    inverse, slope, reach = np.eye(len(x)), gradient @ factor, np.inf
+    inverse, slope, longest = np.eye(len(x)), gradient @ axes, np.inf
     for _ in range(25 + 2 * len(x)):
         if np.linalg.norm(slope) < tol:
             break
         step = inverse @ slope
-        step *= min(1.0, reach / np.linalg.norm(step))
+        step *= min(1.0, longest / np.linalg.norm(step))
         for _ in range(25):
-            there, new_gradient = function(trial := x + factor @ step)
-            new_slope = new_gradient @ factor
-            closing = there > value - _NOISE - 1e-12 * abs(value) and new_slope @ new_slope < 0.8 * slope @ slope
-            if _finite(there, new_gradient) and (there > value + 1e-4 * slope @ step or closing):
+            trial = x + axes @ step
+            there, new_gradient = function(trial)
+            new_slope = new_gradient @ axes
+            rises = there > value + 1e-4 * slope @ step  # Armijo's condition
+            flattens = there > value - _NOISE - 1e-12 * abs(value) and new_slope @ new_slope < 0.8 * slope @ slope
+            if _finite(there, new_gradient) and (rises or flattens):
                 break
             step /= 4
         else:
@@ -113,5 +119,5 @@ def _bfgs(
         else:
             inverse *= 4
         x, value, gradient, slope = trial, there, new_gradient, new_slope
-        reach = max(1.0, 5 * float(np.linalg.norm(step)))
+        longest = max(1.0, 5 * float(np.linalg.norm(step)))
     return x, value, gradient

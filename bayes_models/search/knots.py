@@ -1,13 +1,13 @@
 """A few knots that stand for many thresholds, in a sandwich and in the small-sample adjustment."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
+from bayes_models.algebra import Array
 from bayes_models.search.mode import Mode, curvature_root, inverse_root
 from bayes_models.search.surface import Surface
-from bayes_models.tape.kernel import Array
 
 KNOTS = 7
 
@@ -28,12 +28,15 @@ def split(mode: Mode, cuts: int) -> tuple[Mode, Array]:
 def knotted(mode: Mode, cuts: int) -> Mode:
     """The mode of the model whose gaps keep their proportions between evenly spaced knots, which are its thresholds."""
     owner = np.r_[np.searchsorted(_knots(cuts), np.arange(cuts)), KNOTS + np.arange(len(mode.x) - cuts)]
-    spans = np.log(np.bincount(owner[1:cuts], np.exp(mode.x[1:cuts]))[1:])
-    x = np.r_[mode.x[0], spans, mode.x[cuts:]]
-    fine, coarse = (each and _Tied(each, owner, mode.x - x[owner]) for each in (mode.surface, mode.coarse))
-    surface, steps = cast(Surface, fine), np.ones(len(x)) / 10
-    axes = steps[:, None] * inverse_root(steps[:, None] * surface.bending(x, np.diag(steps)), 1e-8)
-    return replace(mode, x=x, axes=axes, surface=surface, coarse=cast(Any, coarse))
+    log_spans = np.log(np.bincount(owner[1:cuts], np.exp(mode.x[1:cuts]))[1:])
+    x = np.r_[mode.x[0], log_spans, mode.x[cuts:]]
+
+    def tied(surface: Surface) -> Surface:
+        return cast(Surface, _Tied(surface, owner, mode.x - x[owner]))
+
+    surface, step = tied(mode.surface), 0.1
+    axes = step * inverse_root(step * surface.bending(x, step * np.eye(len(x))), 1e-8)
+    return replace(mode, x=x, axes=axes, surface=surface, coarse=mode.coarse and tied(mode.coarse))
 
 
 class _Tied:

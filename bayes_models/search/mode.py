@@ -1,15 +1,17 @@
-"""The maximum of an objective, and its curvature there."""
+"""The mode of an objective, and its curvature there."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_models.algebra import Array, Tensor
 from bayes_models.search.ascent import ascend
-from bayes_models.search.surface import Objective, Surface, Tensor
+from bayes_models.search.surface import Objective, Surface
 from bayes_models.stack import untraced
-from bayes_models.tape.kernel import Array
 from mle_reference.errors import Note
+
+SAME_LOGLIKE = 0.005  # a gap that the errors of two quadratures may make
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Mode:
     nodes: int = 0  # for each effect, where the objective has a quadrature
     coarse: Surface | None = None  # with fewer nodes, where those gave the same answer
 
+    def params_at(self, x: Array) -> Array:
+        """The user's parameters at other search coordinates."""
+        return self.surface.report(x[None])[0][0]
+
 
 @untraced()
 def search_mode(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode:
@@ -39,10 +45,10 @@ def search_mode(objective: Callable[[Tensor], Objective], start: Array | Mode) -
     return _mode_from(Surface(objective, len(first)), first, known)
 
 
-def highest(mode: Mode, params: Array) -> Mode:
+def higher_mode(mode: Mode, params: Array) -> Mode:
     """The mode, or with a note a higher one that a search from ``params`` finds."""
     other = _mode_from(mode.surface, moved_to(mode, params, np.inf).x, None)
-    if not (other.converged and other.loglike > mode.loglike + 0.005):
+    if not (other.converged and other.loglike > mode.loglike + SAME_LOGLIKE):
         return mode
     note = Note(
         "The likelihood has more than one maximum. From its neutral start the graph found one that is lower by "
@@ -53,15 +59,20 @@ def highest(mode: Mode, params: Array) -> Mode:
 
 
 def _mode_from(surface: Surface, first: Array, known: Array | None) -> Mode:
-    maximum = ascend(surface, first, known=known)
-    params, extra = surface.report(maximum.x + np.vstack([0 * maximum.x, maximum.factor.T, -maximum.factor.T]))
+    found = ascend(surface, first, known=known)
+    params, extra = surface.report(found.x + central_steps(found.axes))
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
-    loglike = float(maximum.value - extra[0])
-    return Mode(params[0], loglike, maximum.converged, maximum.x, surface.notes, spread, maximum.factor, surface)
+    loglike = float(found.value - extra[0])
+    return Mode(params[0], loglike, found.converged, found.x, surface.notes, spread, found.axes, surface)
 
 
-def moved_to(mode: Mode, params: Array, reach: float = 0.02) -> Mode:
-    """The mode moved onto nearly equal parameters, by Gauss-Newton steps that stay within ``reach`` standard errors.
+def central_steps(axes: Array) -> Array:
+    """As rows: no step, one along each axis, and one back along each."""
+    return np.vstack([np.zeros(len(axes)), axes.T, -axes.T])
+
+
+def moved_to(mode: Mode, params: Array, furthest: float = 0.02) -> Mode:
+    """The mode moved onto nearly equal parameters, by Gauss-Newton steps, within ``furthest`` standard errors.
 
     Two right searches end a little apart. A probability far in a tail, or the effects beside a variance of 0, would
     magnify that gap into a disagreement.
@@ -70,7 +81,7 @@ def moved_to(mode: Mode, params: Array, reach: float = 0.02) -> Mode:
     step = np.zeros(mode.axes.shape[1])
 
     def gaps(x: Array) -> Array:
-        return (params - mode.surface.report(x[None])[0][0])[used] / mode.spread[used]
+        return (params - mode.params_at(x))[used] / mode.spread[used]
 
     x, left = mode.x, gaps(mode.x)
     for _ in range(12):
@@ -78,8 +89,9 @@ def moved_to(mode: Mode, params: Array, reach: float = 0.02) -> Mode:
         if not (np.isfinite(slopes).all() and np.linalg.norm(left) > 1e-12):
             break
         step = step + np.linalg.lstsq(slopes, left, rcond=1e-7)[0]
-        after = gaps(trial := mode.x + mode.axes @ step)
-        if not (np.linalg.norm(step) < reach and np.linalg.norm(after) < np.linalg.norm(left)):
+        trial = mode.x + mode.axes @ step
+        after = gaps(trial)
+        if not (np.linalg.norm(step) < furthest and np.linalg.norm(after) < np.linalg.norm(left)):
             break
         x, left = trial, after
     return replace(mode, x=x)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from bayes_models.tape.kernel import Array
+from bayes_models.algebra import Array
 
 if TYPE_CHECKING:
     from mle_reference.numerics.replication import Replicates
@@ -38,16 +38,16 @@ def replicated(
         def equations(step: Array, factors: Array = factors) -> Array:
             return np.nan_to_num(score(x + axes @ step, factors) @ axes, nan=1e6)
 
-        first = equations(0 * identity[0])
+        first = equations(np.zeros(len(identity)))
         found = optimize.root(equations, first, jac=lambda step: -identity, options={"xtol": 1e-5, "factor": 1})
         solved = np.abs(found.fun).max() < _SOLVED and np.linalg.norm(found.x) < _FAR * (np.linalg.norm(first) + 0.01)
         steps.append(found.x if solved else first)
     # The deviations are those of the reported parameters, carried back to the axes by their derivatives.
     params = report(np.vstack([x, x + np.array(steps) @ axes.T]))
-    slopes = np.subtract(*(report(x + side * 1e-3 * axes.T) for side in (1, -1))).T / 2e-3
+    slopes = (report(x + 1e-3 * axes.T) - report(x - 1e-3 * axes.T)).T / 2e-3
     sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
     bends = (params[1:] - params[0]).T - slopes @ np.transpose(steps)
     sizes[sizes <= _STILL * np.abs(bends).max(axis=1, keepdims=True)] = np.inf
     moves = np.transpose(steps) + np.linalg.lstsq(slopes / sizes, bends / sizes, 1e-6)[0]
-    values = np.linalg.svd(replicates.factors, compute_uv=False)
-    return Replicated(moves * np.sqrt(replicates.scales), float(np.sum(values > 1e-5 * values[0]) - 1))
+    rank = np.linalg.matrix_rank(replicates.factors, tol=1e-5 * np.linalg.norm(replicates.factors, 2))
+    return Replicated(moves * np.sqrt(replicates.scales), float(rank - 1))

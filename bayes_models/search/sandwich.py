@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg
 
-from bayes_models.search.mode import Mode, curvature_root, inverse_root, root_of
+from bayes_models.algebra import Array
+from bayes_models.search.mode import Mode, central_steps, curvature_root, inverse_root, root_of
 from bayes_models.search.replicates import Replicated
-from bayes_models.tape.kernel import Array
 
 if TYPE_CHECKING:
     from mle_reference.numerics.sandwich import Strata
@@ -77,8 +77,8 @@ class Units:
             return self.scores
         leverages, directions = self._spectrum
         first = self.shares.shape[1]
-        scores = self.scores * _undone(self._mean_leverages, power)[:, None]
-        along = np.einsum("uab,ua->ub", directions, self.scores[self.examined, :first]) * _undone(leverages, power)
+        scores = self.scores * _inflation(self._mean_leverages, power)[:, None]
+        along = np.einsum("uab,ua->ub", directions, self.scores[self.examined, :first]) * _inflation(leverages, power)
         scores[self.examined, :first] = np.einsum("uab,ub->ua", directions, along)
         return scores
 
@@ -91,28 +91,23 @@ class Units:
         first = self.shares.shape[1]
         means = self._mean_leverages
         # Each unit's term has a variance of its ``own``, less the square of what the fit takes from it.
-        taken = np.outer(means * _undone(means, 0.5), contrast)
-        along = np.einsum("uab,a->ub", directions, contrast[:first]) * _undone(leverages, 0.5)
+        taken = np.outer(means * _inflation(means, 0.5), contrast)
+        along = np.einsum("uab,a->ub", directions, contrast[:first]) * _inflation(leverages, 0.5)
         taken[self.examined, :first] = np.einsum("uab,ub->ua", directions, along * leverages)
-        own = means * _undone(means, 1.0)
+        own = means * _inflation(means, 1.0)
         own[self.examined] *= contrast[first:] @ contrast[first:]
         own[self.examined] += np.sum(along**2 * leverages, axis=1)
         lost = np.sum(taken**2, axis=1)
-        strata, sizes = self.strata, means / self.weights
-        counted = (
-            self.repeats
-            * self.weights
-            * (own - lost)
-            * (1 if strata is None else _unsampled(strata)[strata.of_cluster])
-        )
-        loads = self.weights * (1 + sizes * max(variance - counted.sum(), 0) / (counted @ sizes))
-        if strata is not None and len(own) <= _DENSE:
-            terms = np.sqrt(np.outer(loads, loads)) * (np.diag(own) - taken @ taken.T)  # their covariance
-            at = strata.of_cluster
-            sampled = np.where(strata.sampled > 1, strata.sampled, np.inf)[strata.of_cluster]
-            form = (
-                (np.eye(len(at)) - (at == at[:, None]) / sampled) * _unsampled(strata)[at] / (1 - 1 / sampled) @ terms
-            )
+        sizes = means / self.weights
+        unsampled = 1 if self.strata is None else _unsampled(self.strata)[self.strata.of_cluster]
+        expected = self.repeats * self.weights * (own - lost) * unsampled  # each unit's part of the model's variance
+        loads = self.weights * (1 + sizes * max(variance - expected.sum(), 0) / (expected @ sizes))
+        if self.strata is not None and len(own) <= _DENSE:
+            covariance = np.sqrt(np.outer(loads, loads)) * (np.diag(own) - taken @ taken.T)  # of the units' terms
+            stratum = self.strata.of_cluster
+            sampled = np.where(self.strata.sampled > 1, self.strata.sampled, np.inf)[stratum]
+            centring = np.eye(len(stratum)) - (stratum == stratum[:, None]) / sampled
+            form = centring * unsampled / (1 - 1 / sampled) @ covariance
             return float(np.fmin(form.trace() ** 2 / np.sum(form * form.T), self.most_freedom))
         pairs = taken.T * (self.repeats * loads) @ taken
         squares = self.repeats @ (loads**2 * own * (own - 2 * lost)) + np.sum(pairs**2)
@@ -163,8 +158,8 @@ def _unsampled(strata: "Strata") -> Array:
     return (1 - strata.fraction) * ~lonely * len(used) / (len(used) - lonely[used].sum())
 
 
-def _undone(leverages: Array, power: float) -> Array:
-    """A unit has no score in a direction that it alone determines."""
+def _inflation(leverages: Array, power: float) -> Array:
+    """(1 − leverage)^−power, or 0 since a unit has no score in a direction that it alone determines."""
     return np.where(leverages < 1, 1 - leverages, np.inf) ** -power
 
 
@@ -180,9 +175,10 @@ def units_at(mode: Mode, sampled: bool = False) -> Units:
     the one that holds it fixed.
     """
     axes = curvature_root(mode)
-    top = mode.x + axes @ (mode.surface(mode.x)[1] @ axes)  # one more Newton step, for that score to vanish
-    scores, weights = map(np.concatenate, zip(*mode.surface.scores(top, axes), strict=True))
-    repeats, weights = (np.ones(len(weights)), weights) if sampled else (weights, np.ones(len(weights)))
+    x = mode.x + axes @ (mode.surface(mode.x)[1] @ axes)  # one more Newton step, for that score to vanish
+    scores, weights = map(np.concatenate, zip(*mode.surface.scores(x, axes), strict=True))
+    ones = np.ones(len(weights))
+    repeats, weights = (ones, weights) if sampled else (weights, ones)
     return Units(axes, scores * weights[:, None], np.arange(0), np.zeros((0, 0, 0)), repeats, weights)
 
 
@@ -199,8 +195,7 @@ def with_shares(units: Units, mode: Mode, linear: Array, logged: Array) -> Units
     axes, scores = units.axes @ turn, units.scores @ turn
     which, steps = examined(scores, first), _STEP * axes[:, :first].T
     pairs = list(combinations(range(first), 2))
-    moves = np.vstack([steps, *(steps[a] + steps[b] for a, b in pairs)])
-    moves = np.vstack([0 * mode.x, moves, -moves])
+    moves = central_steps(np.vstack([steps, *(steps[a] + steps[b] for a, b in pairs)]).T)
     moves[:, logged] = np.log1p(np.maximum(moves[:, logged], -0.9))
     values = mode.surface.values(mode.x, moves, which)
     bends = (2 * values[0] - np.add(*np.split(values[1:], 2))) * units.weights[which] / _STEP**2
@@ -219,7 +214,7 @@ def covariance_root(units: Units, kind: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """How unsure the default intervals are, by the graph's own reckoning, for a posterior that would be surer."""
+    """The covariance and degrees of freedom of the default intervals, by the graph, to which a posterior is widened."""
 
     mode: Mode
     units: Units

@@ -5,7 +5,7 @@ of array instructions, and one numba kernel, compiled once and cached on disk, r
 backwards for the gradient. The tape knows arithmetic only, and nothing of any model.
 """
 
-from bayes_models.tape.program import Program, PythonFunction, Tape, Whitening, prepare
-from bayes_models.tape.trace import UnsupportedError, fold
+from bayes_models.tape.program import Program, PythonFunction, Tape, Whitening, evaluate, prepare, shapes_of
+from bayes_models.tape.trace import fold
 
-__all__ = ["Program", "PythonFunction", "Tape", "UnsupportedError", "Whitening", "fold", "prepare"]
+__all__ = ["Program", "PythonFunction", "Tape", "Whitening", "evaluate", "fold", "prepare", "shapes_of"]

@@ -28,7 +28,7 @@ LINE = 8  # numbers in a line of the cache. Runs that start on one load and stor
 ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATMUL, ROW_MAX, SOME, NOT_ALL = range(15)
 
 # A frame is all that `_run` needs besides its points, as integers: arrays by their addresses.
-FRAME = ("code", "count", "index", "v", "g", "at", "wanted", "outputs", "rows", "mixed", "shift", "factor", "rank")
+FRAME = ("code", "count", "index", "v", "g", "at", "wanted", "outputs", "rows", "whitened", "shift", "factor", "rank")
 
 
 @part(fastmath={"reassoc", "contract"})
@@ -131,7 +131,8 @@ def _forward(code: Pointer, count: int, index: Pointer, v: Pointer, g: Pointer) 
             found = 0
             for i in range(sb):
                 found += v[a + i] != 0
-            v[o] = 1.0 if (found > 0 if op == SOME else found < sb) else 0.0
+            holds = found > 0 if op == SOME else found < sb
+            v[o] = 1.0 if holds else 0.0
         else:
             _function(op, v, o, n, a, v[b], c)
 
@@ -261,7 +262,7 @@ def _pointer(_: Any, address: Any, element: Any) -> Any:
 
 
 def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) -> int:
-    """Run a `FRAME` at ``rows`` points. The first ``mixed`` inputs are ``shift + factor @ x``, and the rest x itself.
+    """Run a `FRAME` at ``rows`` points. The first ``whitened`` inputs are ``shift + factor @ x``, and the rest are x.
 
     With a ``rank``, the factor is given in rows: a diagonal, and then the two sides of each outer product added to it.
 
@@ -277,18 +278,20 @@ def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) ->
     wanted = _pointer(frame[6], np.int64)
     outputs = frame[7]
     rows = frame[8]
-    mixed = frame[9]
+    whitened = frame[9]
     shift, factor = _pointer(frame[10], np.float64), _pointer(frame[11], np.float64)
     rank = frame[12]
     for row in range(rows):
         for i in range(size):
             v[at + i], g[at + i] = x[row * size + i], 0.0
-        for i in range(mixed):
-            v[at + i] = shift[i] + (factor[i] * v[at + i] if rank else _dot(factor, i * mixed, x, row * size, mixed))
+        for i in range(whitened):
+            v[at + i] = shift[i] + (
+                factor[i] * v[at + i] if rank else _dot(factor, i * whitened, x, row * size, whitened)
+            )
         for k in range(rank):
-            along = _dot(factor, (2 * k + 2) * mixed, x, row * size, mixed)
-            for i in range(mixed):
-                v[at + i] += along * factor[(2 * k + 1) * mixed + i]
+            along = _dot(factor, (2 * k + 2) * whitened, x, row * size, whitened)
+            for i in range(whitened):
+                v[at + i] += along * factor[(2 * k + 1) * whitened + i]
         _forward(code, count, index, v, g)
         for j in range(outputs):
             out[row * outputs + j] = v[wanted[j]]
@@ -296,19 +299,22 @@ def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) ->
         return 0
     g[wanted[0]] = 1.0
     _backward(code, count, index, v, g)
-    for j in range(size):
-        out[j] = g[at + j] if j >= mixed else factor[j] * g[at + j] if rank else 0.0
+    for j in range(whitened):
+        out[j] = factor[j] * g[at + j] if rank else 0.0
+    for j in range(whitened, size):
+        out[j] = g[at + j]
     for k in range(rank):
-        along = _dot(factor, (2 * k + 1) * mixed, g, at, mixed)
-        for j in range(mixed):
-            out[j] += along * factor[(2 * k + 2) * mixed + j]
-    for i in range(0 if rank else mixed):
-        for j in range(mixed):
-            out[j] += factor[i * mixed + j] * g[at + i]
-    value[0], lost = v[wanted[0]], 0
+        along = _dot(factor, (2 * k + 1) * whitened, g, at, whitened)
+        for j in range(whitened):
+            out[j] += along * factor[(2 * k + 2) * whitened + j]
+    for i in range(0 if rank else whitened):
+        for j in range(whitened):
+            out[j] += factor[i * whitened + j] * g[at + i]
+    value[0] = v[wanted[0]]
+    finite = abs(value[0]) < math.inf
     for j in range(size):
-        lost += not abs(out[j]) < math.inf
-    return 1 if lost or not abs(value[0]) < math.inf else 0
+        finite &= abs(out[j]) < math.inf
+    return 0 if finite else 1
 
 
 @functools.cache

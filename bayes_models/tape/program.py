@@ -1,7 +1,7 @@
 """A graph made ready to run: on the tape or, where the tape lacks an operation, compiled by PyTensor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,9 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 
+from bayes_models.tape.bytecode import Bytecode, assemble
 from bayes_models.tape.frame import Frame, new_memory
 from bayes_models.tape.kernel import Array
-from bayes_models.tape.layout import Layout, lay_out
 from bayes_models.tape.recorder import Recorder, Traced
 from bayes_models.tape.trace import UnsupportedError, trace
 from mle_reference.errors import Note
@@ -23,8 +23,8 @@ from mle_reference.errors import Note
 Function = Callable[[Array], tuple[float, Array]]  # a point to the value and gradient there
 Shapes = dict[Any, tuple[int, ...]]  # the inputs, in their order in a point
 
-_FEW_INPUTS = 150
-_ROUND = 1.3  # a direction whose variance is within this factor of 1 needs no whitening
+_FEW_INPUTS = 150  # up to which a square factor costs little beside a gradient
+_NEARLY_WHITE = 1.3  # a direction whose variance is within this factor of 1 needs no whitening
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Whitening:
     factor: Array = field(default_factory=lambda: np.zeros((0, 0)))  # square, or in fewer rows as the kernel takes them
 
     @classmethod
-    def near(cls, shift: Array, factor: Array) -> "Whitening":
+    def low_rank(cls, shift: Array, factor: Array) -> "Whitening":
         """With a large factor replaced by a diagonal and a few directions, if those whiten about as well.
 
         The square one would take longer to apply than the model's gradient does.
@@ -43,8 +43,9 @@ class Whitening:
         if len(shift) < _FEW_INPUTS:
             return cls(shift, factor)
         scales = 1 / np.linalg.norm(np.linalg.inv(factor), axis=0)  # of each input, given the others
-        variances, directions = np.linalg.eigh((scaled := factor / scales[:, None]) @ scaled.T)
-        far = np.abs(np.log(variances.clip(1e-300))) >= min(np.log(_ROUND), np.abs(np.log(variances[-1])))
+        scaled = factor / scales[:, None]
+        variances, directions = np.linalg.eigh(scaled @ scaled.T)
+        far = np.abs(np.log(variances.clip(1e-300))) >= min(np.log(_NEARLY_WHITE), np.abs(np.log(variances[-1])))
         if far.sum() > len(shift) / 8 or not variances[0] > 0:
             return cls(shift, factor)
         right = directions[:, far].T
@@ -57,8 +58,8 @@ class Whitening:
         return own if len(own) == len(self.shift) else np.diag(own[0]) + own[1::2].T @ own[2::2]
 
     def __call__(self, points: Array) -> Array:
-        mixed = len(self.shift)
-        return np.concatenate([self.shift + points[..., :mixed] @ self.square.T, points[..., mixed:]], axis=-1)
+        whitened = len(self.shift)
+        return np.concatenate([self.shift + points[..., :whitened] @ self.square.T, points[..., whitened:]], axis=-1)
 
 
 class PythonFunction(Op):
@@ -102,19 +103,30 @@ def prepare(inputs: Shapes, terms: Sequence[Any], outputs: Sequence[Any] = ()) -
         return _Compiled(inputs, terms, outputs, str(error))
 
 
+def shapes_of(*inputs: Any) -> Shapes:
+    """For inputs whose types state their shapes."""
+    return {variable: variable.type.shape for variable in inputs}
+
+
+def evaluate(outputs: Sequence[Any], values: Mapping[Any, Array]) -> list[Array]:
+    """Each output at many points, given each input's values. All have a first axis of points."""
+    shapes = {variable: own.shape[1:] for variable, own in values.items()}
+    return prepare(shapes, [], outputs).outputs(np.hstack([own.reshape(len(own), -1) for own in values.values()]))
+
+
 class Tape(Program):
     """Each term has its own instructions, and all share one workspace, so memory is that of the largest."""
 
     def __init__(self, inputs: Shapes, terms: Iterable[Any], outputs: Sequence[Any] = ()) -> None:
-        self._terms = [_laid_out(inputs, [term])[0] for term in terms]
-        self._outputs, self._shapes = _laid_out(inputs, outputs)
+        self._terms = [_assembled(inputs, [term])[0] for term in terms]
+        self._outputs, self._shapes = _assembled(inputs, outputs)
 
     def function(self, whitening: Whitening | None = None) -> Function:
         if len(self._terms) == 1:
             return self.frame(whitening).differentiate
         whitening = whitening or Whitening()
-        memory = new_memory(max(layout.size for layout in self._terms))
-        frames = [Frame(layout, whitening.shift, whitening.factor, memory) for layout in self._terms]
+        memory = new_memory(max(bytecode.size for bytecode in self._terms))
+        frames = [Frame(bytecode, whitening.shift, whitening.factor, memory) for bytecode in self._terms]
 
         def summed(x: Array) -> tuple[float, Array]:
             value, gradient = 0.0, np.zeros(len(x))
@@ -128,8 +140,8 @@ class Tape(Program):
 
     def frame(self, whitening: Whitening | None = None) -> Frame:
         """The only term, with memory of its own."""
-        (layout,), whitening = self._terms, whitening or Whitening()
-        return Frame(layout, whitening.shift, whitening.factor)
+        (bytecode,), whitening = self._terms, whitening or Whitening()
+        return Frame(bytecode, whitening.shift, whitening.factor)
 
     def outputs(self, points: Array) -> list[Array]:
         return _cut(Frame(self._outputs, np.zeros(0), np.zeros(0)).evaluate(points), self._shapes)
@@ -158,8 +170,8 @@ class _Compiled(Program):
 
         def run(y: Array) -> tuple[float, Array]:
             value, gradient = own(change(y))
-            mixed = len(change.shift)
-            return float(value), np.concatenate([gradient[:mixed] @ change.square, gradient[mixed:]])
+            whitened = len(change.shift)
+            return float(value), np.concatenate([gradient[:whitened] @ change.square, gradient[whitened:]])
 
         return run
 
@@ -167,14 +179,14 @@ class _Compiled(Program):
         return [np.array(column) for column in zip(*(self._others(point) for point in points), strict=True)]
 
 
-def _laid_out(inputs: Shapes, outputs: Sequence[Any]) -> tuple[Layout, list[tuple[int, ...]]]:
+def _assembled(inputs: Shapes, outputs: Sequence[Any]) -> tuple[Bytecode, list[tuple[int, ...]]]:
     count = sum(int(np.prod(shape)) for shape in inputs.values())
     recorder = Recorder(count)
     places = _cut(np.arange(count)[None], list(inputs.values()))
     known = {variable: Traced(at[0, ...]) for variable, at in zip(inputs, places, strict=True)}
     results = [recorder.addresses(value) for value in trace(recorder, known, outputs)]
     wanted = np.concatenate([np.zeros(0, np.int64), *(np.ravel(at) for at in results)])
-    return lay_out(recorder, wanted), [at.shape for at in results]
+    return assemble(recorder, wanted), [at.shape for at in results]
 
 
 def _cut(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

@@ -1,7 +1,7 @@
 """Record array arithmetic as instructions.
 
 A traced array is the array of its elements' addresses, so slicing, joining and broadcasting are done once, here, by
-NumPy, and cost nothing later. Constants take negative addresses until the program is laid out.
+NumPy, and cost nothing later. Constants take negative addresses until the program is assembled.
 """
 
 from bisect import bisect_right
@@ -50,7 +50,7 @@ class Instruction:
     a: Operand
     b: Operand
     c: Operand
-    wanted: int
+    wanted: int  # bits 1 and 2 say whether a and b need an adjoint
 
 
 class Recorder:
@@ -69,7 +69,7 @@ class Recorder:
         flat = np.ravel(value).astype(float)
         key = ("constant", flat.tobytes())
         if key not in self._seen:
-            padding = -(self.held + len(flat)) % k.LINE * (len(flat) >= k.LINE)
+            padding = -(self.held + len(flat)) % k.LINE if len(flat) >= k.LINE else 0
             self.constants.append(np.append(flat, np.zeros(padding)))
             self.held += len(flat) + padding
             self._seen[key] = -self.held
@@ -157,7 +157,8 @@ class Recorder:
         if key not in self._seen:
             live = [any(self.instructions[source].wanted for source in side.sources) for side in (a, b)]
             wanted = 0 if op in (*_COMPARISONS, k.COPY, f.FLOOR) else live[0] + 2 * live[1]
-            self.used += -self.used % k.LINE * (size >= k.LINE)
+            if size >= k.LINE:
+                self.used += -self.used % k.LINE
             self._seen[key] = self.used
             self.instructions.append(Instruction(op, self.used, size, a, b, c, wanted))
             self.starts.append(self.used)

@@ -1,7 +1,7 @@
 """Special functions for the tape, each with its slope.
 
 The C library's exp, log and erfc are calls, which no compiler can vectorise. These three are straight-line code, so a
-loop over them runs four or more lanes wide. They are accurate to a few units in the last place.
+loop over them handles four or more numbers at a time. They are accurate to a few units in the last place.
 """
 
 import math
@@ -118,9 +118,6 @@ def _polygamma(x: float) -> tuple[float, float]:
 @_called
 def other(op: int, x: float, power: float) -> tuple[float, float]:
     """The rarer functions, each with its slope."""
-    if op == SQRT:
-        y = math.sqrt(x)
-        return y, 0.5 / y
     if op == POWER:
         return x**power, power * x ** (power - 1)
     if op == EXPM1:

@@ -15,7 +15,7 @@ from nutpie import compiled_pyfunc
 
 from bayes_models.graphs.priors import ARGUMENTS, prior
 from bayes_models.sampling import nuts
-from bayes_models.sampling.nuts import Settings, run_nuts
+from bayes_models.sampling.nuts import NutsSettings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import distribution_name
 from bayes_models.tape import Tape, fold
@@ -37,7 +37,7 @@ def test_nutpie_takes_a_c_or_a_python_function_and_gives_its_raw_trace(on_tape, 
     if not on_tape:
         monkeypatch.setattr(nuts, "_on_tape", nuts._in_python)
     counts = []
-    run = run_nuts(Target(model, ["x"]), Settings(30, 50, 3, 0.8), 1, counts.append)
+    run = run_nuts(Target(model, ["x"]), NutsSettings(30, 50, 3, 0.8), 1, counts.append)
     assert {values.shape for values in (*run.outputs, *run.statistics.values())} == {(3, 30)}, changed
     assert counts[-1] == 3 * 80 and len(np.unique(run.outputs[0].sum(axis=1))) == 3, changed
     # Each draw must lie beside its own statistics.

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.checking.design import readings, response, sampling
-from bayes_models.checking.design.columns import numeric
+from bayes_models.checking.design.columns import NO_ROUTE, numeric
 from bayes_models.checking.design.predictors import compare_predictors
-from bayes_models.checking.design.table import PART, Table, named
-from bayes_models.checking.part import Record
+from bayes_models.checking.design.table import PART, UserTable, named
+from bayes_models.checking.record import Record
 from bayes_models.checking.views import Inputs, View
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
@@ -30,7 +30,7 @@ def compare_design(view: View, record: Record, rng: np.random.Generator) -> None
     same = np.array_equal(kept, spec.selection.kept) and kept.sum() == len(spec.data)
     record.require(PART, same, f"The model uses {len(spec.data):,} rows, but the check selects another {kept.sum():,}.")
     if same:
-        _compare(Table(spec, inputs, spec.source[kept].reset_index(drop=True), record, rng))
+        _compare(UserTable(spec, inputs, spec.source[kept].reset_index(drop=True), record, rng))
 
 
 def _rows_used(spec: Spec, inputs: Inputs) -> Array:
@@ -39,7 +39,9 @@ def _rows_used(spec: Spec, inputs: Inputs) -> Array:
     present = table.notna()
     for name in (name for name in table if is_text(table[name])):
         present[name] &= ~table[name].isin([value for value in table[name].unique() if not str(value).strip()])
-    either = [*options.get("replicates", {}).values(), *[list(spec.outcomes)] * ("seen" in inputs.others)]
+    either = list(options.get("replicates", {}).values())
+    if "seen" in inputs.others:
+        either.append(list(spec.outcomes))
     optional = [*(name for names in either for name in names), *options.get("validation", {}).values()]
     kept = present.drop(columns=optional).all(axis=1).to_numpy()
     for names in either:
@@ -52,7 +54,7 @@ def _rows_used(spec: Spec, inputs: Inputs) -> Array:
     return kept
 
 
-def _compare(table: Table) -> None:
+def _compare(table: UserTable) -> None:
     expected = dict(readings.replicates(table))  # which also gives the rows their mean readings
     compare_predictors(table)
     for route in _ROUTES:
@@ -60,7 +62,7 @@ def _compare(table: Table) -> None:
             expected |= dict(route(table))
     for name, values in table.inputs.others.items():
         if name not in expected:
-            table.record.left_out.append(f"the design's {name} (it has no second route)")
+            table.record.leave_out(f"the design's {name}", NO_ROUTE)
         elif "clusters" in name:
             pairs = pd.DataFrame({"theirs": values, "ours": expected[name]}).drop_duplicates()
             alike = pairs["theirs"].is_unique and pairs["ours"].is_unique

@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.checking.design.columns import Columns, numeric
-from bayes_models.checking.design.table import PART, Found, Table, clusters_of, named, plain_name
+from bayes_models.checking.design.table import PART, Found, UserTable, clusters_of, named, plain_name
 from mle_reference.formulas.parse import parse_terms
 
 
-def replicates(table: Table) -> Found:
+def replicates(table: UserTable) -> Found:
     """With shifts, each later reading loses its effect in the analysis of variance by row and reading."""
     for name, columns in table.options.get("replicates", {}).items():
         readings = pd.DataFrame({column: numeric(table.rows[column]) for column in columns})
         if table.options.get("replicate_shift"):
-            row, reading = np.nonzero(present := readings.notna().to_numpy())
+            present = readings.notna().to_numpy()
+            row, reading = np.nonzero(present)
             within = np.eye(len(columns))[reading] - (present / present.sum(axis=1, keepdims=True))[row]
             # The effects are only the origin from which the shifts are estimated, so the model's weights will do.
             spec = table.spec
@@ -27,24 +28,20 @@ def replicates(table: Table) -> Found:
         yield f"squares of {name}", readings.var(axis=1, ddof=0) * readings.count(axis=1)
 
 
-def errors(table: Table) -> Found:
+def errors(table: UserTable) -> Found:
     """Each way of stating an error, for the response and the mismeasured covariates."""
     options, rows, theirs = table.options, table.rows, table.inputs.others
     response = table.spec.responses[0]
     ways = ("error_var", "error_sd", "error_cov", "reliability", "variance_ratio", "replicates", "instruments")
     names = list(dict.fromkeys([response, *(name for way in (*ways, "validation") for name in options.get(way, ()))]))
-    sd = {
-        name: numeric(rows[options["error_sd"][name]]) if name in options.get("error_sd", ()) else 0.0 for name in names
-    }
+    sd = dict.fromkeys(names, 0.0) | {name: numeric(rows[own]) for name, own in options.get("error_sd", {}).items()}
     correlation = numeric(rows[options["error_cor"]]) if "error_cor" in options else 0.0
     found = {f"stated variance of {name}": sd[name] ** 2 for name in names}
     found["stated covariance"] = correlation * sd[response] * sum(sd[name] for name in names[1:])
-    for (way, unstated), name in product(
-        {"error_var": 0.0, "reliability": 1.0, "variance_ratio": np.inf}.items(), names
-    ):
-        found[f"{way} of {name}"] = options.get(way, {}).get(name, unstated)
+    for way, unstated in {"error_var": 0.0, "reliability": 1.0, "variance_ratio": np.inf}.items():
+        found |= {f"{way} of {name}": options.get(way, {}).get(name, unstated) for name in names}
     for a, b in product(names, names):
-        known = options.get("error_cov", {}).get(a, {}).get(b, found[f"error_var of {a}"] * (a == b))
+        known = options.get("error_cov", {}).get(a, {}).get(b, found[f"error_var of {a}"] if a == b else 0.0)
         found[f"error_cov of {a} and {b}"] = known
         found[f"error of {a} and {b}"] = known + sd[a] * sd[b] * (1.0 if a == b else correlation)
     yield from ((name, value) for name, value in found.items() if name in theirs)
@@ -63,7 +60,7 @@ def errors(table: Table) -> Found:
             yield name, column + np.mean(theirs[name][table.at] - column) - np.average(theirs[name], weights=weights)
 
 
-def true_values(table: Table) -> Found:
+def true_values(table: UserTable) -> Found:
     """Which rows share theirs, those that are known, and how the design moves with them."""
     spec, rows = table.spec, table.rows
     if spec.variant != "mismeasured":
@@ -80,8 +77,7 @@ def true_values(table: Table) -> Found:
     yield "clusters of the true values", owner
     for name, column in table.options.get("validation", {}).items():
         yield f"true value of {name}", pd.Series(numeric(rows[column])).groupby(owner).transform("first").fillna(0)
-    code = design.source.code + " + 1" * (spec.ratings() is not None)
-    location = spec.location
+    code, location = table.terms(design), spec.location
     columns = np.array(design.names)[slice(None) if location.columns is None else location.columns]
     here = table.matrix(code, design)
     for name in names:  # each row takes its neighbour's reading, which changes no centre or scale

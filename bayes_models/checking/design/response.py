@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.checking.design.columns import Columns, key, numeric, ordered_levels
-from bayes_models.checking.design.table import PART, Found, Table
+from bayes_models.checking.design.table import PART, Found, UserTable
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
 from mle_reference.formulas.syntax import expression
 
 
-def response(table: Table) -> Found:
+def response(table: UserTable) -> Found:
     spec, rows = table.spec, table.rows
     if (ratings := spec.ratings()) is not None:
         codes, censored, categories = categories_of(spec, rows)
@@ -23,9 +23,8 @@ def response(table: Table) -> Found:
         if "censored" in table.options:
             yield "ceiling", np.where(censored, codes, max(codes.max(), len(categories) - 1))
         return
-    plain = Columns(
-        pd.DataFrame({name: numeric(rows[name]) for each in table.formulas for name in each.response_columns})
-    )
+    names = [name for each in table.formulas for name in each.response_columns]
+    plain = Columns(pd.DataFrame({name: numeric(rows[name]) for name in names}))
     trees = [expression(code).tree for each in table.formulas for code in each.responses]
     if "trials" in table.inputs.others:
         yield from zip(("response", "trials"), _successes(table, trees[0], plain), strict=True)
@@ -53,7 +52,7 @@ def categories_of(spec: Spec, rows: pd.DataFrame) -> tuple[Array, Array, list[An
     return np.searchsorted(used, places + censored), censored, [declared[j] for j in used]
 
 
-def _successes(table: Table, tree: ast.expr, plain: Columns) -> tuple[Array, Array | float]:
+def _successes(table: UserTable, tree: ast.expr, plain: Columns) -> tuple[Array, Array | float]:
     """With the trials, from cbind(k, n - k), k / n, a proportion, or a yes or a no."""
     match tree:
         case ast.Call(args=[yes, no]):
@@ -66,10 +65,7 @@ def _successes(table: Table, tree: ast.expr, plain: Columns) -> tuple[Array, Arr
     codes, seen = pd.factorize(table.rows[table.spec.outcomes[0]])
     words = [key(value) if isinstance(key(value), float) else str(value).strip().lower() for value in seen]
     yes_words = [word for word in words if word in ("yes", "y", "true", "success", "present")]
+    if yes_words and not table.options["levels"]:
+        return codes == words.index(yes_words[0]), 1.0
     highest = (table.options["levels"] or ordered_levels(table.rows[table.spec.outcomes[0]]))[-1]
-    success = (
-        words.index(yes_words[0])
-        if yes_words and not table.options["levels"]
-        else list(map(key, seen)).index(key(highest))
-    )
-    return codes == success, 1.0
+    return codes == list(map(key, seen)).index(key(highest)), 1.0

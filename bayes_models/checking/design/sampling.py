@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.checking.design.columns import key, numeric, ordered_levels
-from bayes_models.checking.design.table import PART, Found, Table, clusters_of, named, plain_name
+from bayes_models.checking.design.table import PART, Found, UserTable, clusters_of, named, plain_name
 from mle_reference.arrays import Array
 
 
-def weights(table: Table) -> Found:
+def weights(table: UserTable) -> Found:
     """Sampling weights are compared whatever their scale, but for those within a cluster of a survey."""
     spec, rows, options, theirs = table.spec, table.rows, table.options, table.inputs.others
     if "weight" not in theirs:
@@ -16,6 +16,7 @@ def weights(table: Table) -> Found:
     ones, kind = np.ones(len(rows)), options.get("weight_type", "auto")
 
     def read(*keywords: str) -> tuple[Array, bool]:
+        """The product of their columns, and whether those are sampling weights."""
         each = [numeric(rows[name]) for name in named(options, *keywords)]
         fractions = kind == "auto" and any((own % 1).any() for own in each)
         return np.prod([ones, *each], axis=0), bool(each) and (kind == "sampling" or fractions)
@@ -23,7 +24,8 @@ def weights(table: Table) -> Found:
     def scaled(name: str, values: Array, free: bool) -> tuple[str, Array]:
         return name, values * np.sum(theirs[name]) / values.sum() if free else values
 
-    (by_row, rows_sampled), (by_cluster, sampled) = read("weights"), read("group_weights")
+    by_row, rows_sampled = read("weights")
+    by_cluster, sampled = read("group_weights")
     repeats = (ones if rows_sampled else by_row) * (ones if sampled else by_cluster)
     table.same("number of rows", spec.nobs, repeats.sum())
     whole = by_row * by_cluster * read("sampling_weights")[0]
@@ -40,7 +42,7 @@ def weights(table: Table) -> Found:
     yield "sampled", survey or sampled
 
 
-def _stage_weights(table: Table) -> Found:
+def _stage_weights(table: UserTable) -> Found:
     """The rows' and then each grouping's, from the inside out. A lone weight may be the outermost clusters'."""
     rows = table.rows
     names = np.atleast_1d(table.spec.options.get("sampling_weights")).tolist()
@@ -49,9 +51,8 @@ def _stage_weights(table: Table) -> Found:
     stages += [np.ones(len(rows))] * (len(clusters) - len(stages))
     if len(names) == 1 and (pd.Series(stages[0]).groupby(clusters[-1]).nunique() == 1).all():
         stages.reverse()
-    for name, weights, own, around in zip(
-        ("weight", "inner cluster's weight"), stages, clusters, clusters[1:], strict=False
-    ):
+    labels = ("weight", "inner cluster's weight")
+    for name, weights, own, around in zip(labels, stages, clusters, clusters[1:], strict=False):
         once = 1 / np.bincount(own)[own]
         size, total, squares = (np.bincount(around, once * weights**power)[around] for power in range(3))
         factor = {"size": size / total, "effective": total / squares, "none": 1}[table.options.get("rescale", "size")]
@@ -60,7 +61,7 @@ def _stage_weights(table: Table) -> Found:
     yield "cluster's weight", stages[-1] * np.mean(table.inputs.others["cluster's weight"]) / stages[-1].mean()
 
 
-def groupings(table: Table) -> Found:
+def groupings(table: UserTable) -> Found:
     rows, options = table.rows, table.options
     terms = [term for each in table.formulas for term in each.random]
     for term in terms:
@@ -83,7 +84,7 @@ def groupings(table: Table) -> Found:
         yield "time", pd.Index(ordered_levels(rows[options["time"]])).get_indexer(rows[options["time"]])
 
 
-def survey(table: Table) -> Found:
+def survey(table: UserTable) -> Found:
     """The design is that of the whole table, with the rows that are not used."""
     options, kept = table.options, table.spec.selection.kept
     if not named(options, "sampling_weights", "strata", "population"):
@@ -93,11 +94,12 @@ def survey(table: Table) -> Found:
     stratum = clusters_of(source, strata) if strata else np.zeros(len(source), int)
     units = pd.Series(clusters_of(source, table.units)).replace(-1, np.nan)
     sampled = units.groupby(stratum).transform("nunique").to_numpy()[kept]
-    yield from {"clusters of strata=": stratum[kept], "units in the stratum": sampled}.items()
+    yield "clusters of strata=", stratum[kept]
+    yield "units in the stratum", sampled
     yield "sampling fraction", sampled / numeric(table.rows[options["population"]]) if "population" in options else 0
 
 
-def replicate_weights(table: Table) -> Found:
+def replicate_weights(table: UserTable) -> Found:
     """As factors on each unit's weight, which is the overall one or the outermost, whichever they follow."""
     rows, options = table.rows, table.options
     if not (names := named(options, "replicate_weights")):
@@ -109,6 +111,7 @@ def replicate_weights(table: Table) -> Found:
     factors = given.groupby(units).sum().to_numpy() / np.bincount(units, base)[:, None]
     yield "replicate weight", factors[units]
     count = len(names)
+    # Fay's factors are 1 ± a step. Where later adjustments have blurred that, it is a multiple of 0.05.
     step = np.median(np.abs(factors - 1)[np.ptp(factors, axis=1) > 1e-6])
     step = step if np.ptp(np.quantile(np.abs(factors - 1), [0.25, 0.75])) < 1e-6 else round(20 * step) / 20
     scales = {"brr": 1 / count, "fay": 1 / (count * step**2 or np.nan), "bootstrap": 1 / (count - 1)}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.checking.design.columns import Columns
-from bayes_models.checking.part import Part, Record
+from bayes_models.checking.design.columns import NO_ROUTE, Columns
+from bayes_models.checking.record import Record
 from bayes_models.checking.views import Inputs
 from bayes_models.graphs.base import IncomparableError, some
 from mle_reference.arrays import Array
@@ -40,7 +40,7 @@ def plain_name(name: str) -> str:
     return re.sub(r"\.0\]", "]", name)
 
 
-class Table:
+class UserTable:
     """``rows`` are those in use, and ``at`` the seeded few whose columns are built."""
 
     def __init__(
@@ -64,10 +64,8 @@ class Table:
         """The columns that label the independent units, or none where those are the rows."""
         groups = named(self.options, "groups")
         if groups:
-            return [
-                *named(self.options, "strata"),
-                *groups[: groups.index(self.options.get("errors_by", groups[-1])) + 1],
-            ]
+            innermost = groups.index(self.options.get("errors_by", groups[-1]))
+            return [*named(self.options, "strata"), *groups[: innermost + 1]]
         return list(self.spec.groupings[0].written) if self.spec.levels else []
 
     def same(self, name: str, theirs: Any, ours: Any) -> None:
@@ -78,12 +76,16 @@ class Table:
         unit = np.ptp(ours) + 1e-6 * np.abs(ours).max() if np.isfinite(ours).all() else 1.0
         gap = np.max(np.where(theirs == ours, 0, np.abs(theirs - ours) / unit))
         worst = f"The {name} is not what the table gives: it is off by up to {gap:.2g} of its range."
-        self.record.made[PART].append(Part(np.nan_to_num(gap, nan=np.inf), _MOST_GAP, worst))
+        self.record.add(PART, np.nan_to_num(gap, nan=np.inf), _MOST_GAP, worst)
+
+    def terms(self, design: Design) -> str:
+        """A design's terms. A rating's are coded as if beside an intercept, for which its thresholds stand."""
+        return design.source.code + ("" if self.spec.ratings() is None else " + 1")
 
     def matrix(self, code: str, design: Design | None = None) -> dict[str, Array]:
         def splines(name: str) -> Array:
             if design is None:
-                raise IncomparableError("it has no second route")
+                raise IncomparableError(NO_ROUTE)
             return design.factor_values(self.rows)[name]
 
         return {plain_name(name): column for name, column in self.columns.matrix(code, self.at, splines).items()}

@@ -15,14 +15,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_models import algebra as la
-from bayes_models.algebra import Array, Matrix, Tensor, constant
+from bayes_models.algebra import Array, Matrix, Tensor, constant, slices
 from bayes_models.graphs.latent.groupings import Groupings, by_cluster
 from bayes_models.graphs.latent.quadrature import Part, columns_of, gauss_hermite, plus_identity
 from bayes_models.graphs.scaling import whitener
 
 # The correction is an approximation, which depends a little on its nodes. So both engines take these, by the most
 # effects in one grouping, and stop at the first from which the next would move no estimate noticeably.
-_LADDERS = {1: (12, 20, 32, 48, 72), 2: (6, 8, 12, 20, 32, 48, 72), 3: (4, 6, 8, 12, 20), 4: (3, 4, 6, 8)}
+_NODE_COUNTS = {1: (12, 20, 32, 48, 72), 2: (6, 8, 12, 20, 32, 48, 72), 3: (4, 6, 8, 12, 20), 4: (3, 4, 6, 8)}
 
 
 class Step(NamedTuple):
@@ -43,18 +43,18 @@ def capped(gains: Array, logps: Array) -> tuple[Array, Array]:
     return by_gain, (ratio * by_gain - np.tanh(ratio)) / 4
 
 
-def ladder_of(groupings: Groupings) -> tuple[tuple[int, ...], float]:
+def correction_nodes(groupings: Groupings) -> tuple[tuple[int, ...], float]:
     """The numbers of nodes for each effect that the correction may take, and a noticeable move in standard errors."""
     width = max(map(len, groupings.spans))
-    return _LADDERS.get(width, (2, 3, 4) if width < 8 else (2, 3)), 0.05 if width == 1 else 0.12
+    fewest = (2, 3, 4) if width < 8 else (2, 3)
+    return _NODE_COUNTS.get(width, fewest), 0.05 if width == 1 else 0.12
 
 
 def at_shift(parts: Sequence[Part], shift: Tensor) -> list[Tensor]:
     """Each row's weighted log-probability, its slope in z'b, and minus its second derivative, at any nodes."""
-    each, start = [], 0
-    for part in parts:
-        own = shift[start : (start := start + len(part.rows.weights))]
-        weights = constant(part.rows.weights)
+    each = []
+    for part, span in zip(parts, slices(len(part.rows.weights) for part in parts), strict=True):
+        own, weights = shift[span], constant(part.rows.weights)
         each.append([x * la.spread_like(weights, own) for x in (part.logp(own), *part.slope_and_curvature(own))])
     return [pt.concatenate(list(column)) for column in zip(*each, strict=True)]
 
@@ -80,7 +80,7 @@ def correction(
 
     own = [[by_cluster(curvature * loads[a] * loads[b], codes, count) for b in span if b <= a] for a in span]
     root = [[entry[codes] for entry in row[: i + 1]] for i, row in enumerate(la.cholesky(plus_identity(own)))]
-    points, log_weights = gauss_hermite(nodes, len(span), rounded=False)
+    points, log_weights = gauss_hermite(nodes, len(span), pruned=False)
     whitened = la.solve_lower(root, [loads[a] for a in span])
     moves = la.inner([load[:, None] for load in whitened], [constant(axis[None]) for axis in points])
     there = at_shift(parts, shift[:, None] + moves)[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, combinations, pairwise
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Nesting:
     members: tuple[Array, ...] = ()  # for each level, its cluster of each innermost one; quadrature needs none
     copies: Array | None = None  # (clusters,): how many each stands for within its outer cluster, if not one
 
-    def up(self, values: Tensor, *nodes: int) -> Tensor:
+    def by_outer(self, values: Tensor, *nodes: int) -> Tensor:
         """Add over the clusters of each outer cluster."""
         if self.copies is not None:
             values = values * constant(self.copies.reshape(-1, *[1] * len(nodes)))
@@ -101,8 +101,8 @@ class Groupings:
     ) -> None:
         """``unit`` is a moderate step of the linear predictor, in which the columns' ``sizes`` are measured."""
         self.levels, self.frequencies, self.unit = levels, frequencies, unit
-        edges = accumulate((len(level.names) for level in levels), initial=0)
-        self.spans = [range(*ends) for ends in pairwise(edges)]  # each level's columns of ``z``
+        # Each level's columns of ``z``.
+        self.spans = [range(span.start, span.stop) for span in la.slices(len(level.names) for level in levels)]
         self.z = np.hstack([np.zeros((len(frequencies), 0)), *(level.z for level in levels)])
         self.dimension = self.z.shape[1]
         share = frequencies / frequencies.sum()
@@ -110,7 +110,8 @@ class Groupings:
         for level, span in zip(levels, self.spans, strict=True):
             for block in level.blocks:
                 columns, terms = tuple(span[j] for j in block), tuple(level.names[j] for j in block)
-                means = share @ self.z[:, columns] * (np.arange(len(block)) > 0) * (terms[0] == "Intercept")
+                centred = (np.arange(len(block)) > 0) & (terms[0] == "Intercept")
+                means = np.where(centred, share @ self.z[:, columns], 0.0)
                 self.z[:, columns] -= means
                 self.blocks.append(Block(level.name, columns, terms, means))
         in_blocks = {j for block in self.blocks for j in block.columns}

@@ -10,28 +10,37 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Matrix, Tensor, constant, total
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, some
-from bayes_models.graphs.latent.correction import as_searched, ladder_of
+from bayes_models.graphs.latent.correction import as_searched, correction_nodes
 from bayes_models.graphs.latent.groupings import Groupings, Nesting, by_cluster, within
 from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Parts, Quadrature, shift_of
 from bayes_models.rows import Rows
-from bayes_models.search.mode import Mode, curvature_root, search_mode
+from bayes_models.search.mode import SAME_LOGLIKE, Mode, curvature_root, search_mode
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.stack import untraced
 from mle_reference.errors import InputError, Note
 
-# Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
-_LADDERS = {1: (7, 15, 31, 61, 121, 181), 2: (7, 13, 21, 35, 55, 85, 131), 3: (5, 9, 13, 19, 27), 4: (3, 5, 7, 9, 11)}
-_PIECE, _MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
+# Nodes for each effect, by the number of effects. The search takes each in turn until its answer converges.
+_NODE_COUNTS = {
+    1: (7, 15, 31, 61, 121, 181),
+    2: (7, 13, 21, 35, 55, 85, 131),
+    3: (5, 9, 13, 19, 27),
+    4: (3, 5, 7, 9, 11),
+}
+_PIECE = 600_000  # rows by nodes, in one term of the objective
+_MOST_CELLS = 40_000_000  # and in all
 _PIECE_OF_ROWS = 20_000  # in one term of a model without effects
 _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check compares
+_EFFECT_FLOOR = 0.05  # of the unit in which it compares them, as a step of η
+
+WithNodes = Callable[[Tensor, int], Objective]  # an objective at some coordinates, by so many nodes
 
 
 class RowRule(NamedTuple):
     """The quadrature of a latent variable that each row has of its own."""
 
-    ladder: tuple[int, ...]  # of nodes, in a model without effects
-    most_closed: int  # see `Marginal.closed_nodes`
+    node_counts: tuple[int, ...]  # of nodes, in a model without effects
+    most_fixed: int  # see `Marginal.fixed_nodes`
     cost: Callable[[int], int]  # of a row with so many nodes, in log-probabilities of a rating
 
 
@@ -42,25 +51,23 @@ class Known(NamedTuple):
     moments: Callable[[Rows], tuple[Tensor, Tensor]]  # the mean and the variance of z'b, for any rows of those clusters
 
 
-def _refined(
-    objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], cells: Callable[[int], int]
-) -> Mode:
-    """Add nodes until the mode, the log-likelihood and the standard errors stand still.
+def _mode_with(objective: WithNodes, nodes: int, start: Array | Mode) -> Mode:
+    return replace(search_mode(lambda x: objective(x, nodes), start), nodes=nodes)
+
+
+def _refined(objective: WithNodes, start: Array, node_counts: Sequence[int], cells: Callable[[int], int]) -> Mode:
+    """Add nodes until the mode, the log-likelihood and the standard errors converge.
 
     ``cells`` gives the size of a graph with so many.
     """
-
-    def search(nodes: int, first: Array | Mode) -> Mode:
-        return replace(search_mode(lambda x: objective(x, nodes), first), nodes=nodes)
-
-    mode = search(ladder[0], start)
-    for nodes in ladder[1:]:
+    mode = _mode_with(objective, node_counts[0], start)
+    for nodes in node_counts[1:]:
         if cells(nodes) > _MOST_CELLS:
             break
-        coarse, mode = mode, search(nodes, mode)
+        coarse, mode = mode, _mode_with(objective, nodes, mode)
         still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
         # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
-        level = abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike))
+        level = abs(mode.loglike - coarse.loglike) < max(SAME_LOGLIKE, 1e-6 * abs(mode.loglike))
         if still.all() and level and _errors_agree(coarse, mode, 0.007):
             return replace(mode, coarse=coarse.surface)
     note = Note("The graph's quadrature reached its limit of nodes before its answer settled.", "quadrature_unsettled")
@@ -79,28 +86,23 @@ def _errors_agree(coarse: Mode, fine: Mode, share: float) -> bool:
 
 
 @untraced()
-def _corrected(
-    objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], noticeable: float
-) -> Mode:
+def _corrected(objective: WithNodes, start: Array, node_counts: Sequence[int], noticeable: float) -> Mode:
     """The mode of Laplace's approximation, corrected with the first of these numbers of nodes that is enough."""
-    mode = replace(search_mode(lambda x: objective(x, ladder[0]), start), nodes=ladder[0])
-    for nodes in ladder[1:]:
-
-        def finer(x: Tensor, nodes: int = nodes) -> Objective:
-            return objective(x, nodes)
-
-        there = replace(mode, surface=Surface(finer, len(start)))
-        move = np.abs(mode.axes @ (there.surface(mode.x)[1] @ mode.axes) / np.linalg.norm(mode.axes, axis=1)).max()
-        easy = mode.nodes == ladder[0] and move < noticeable / 2
+    mode = _mode_with(objective, node_counts[0], start)
+    for nodes in node_counts[1:]:
+        there = replace(mode, surface=Surface(lambda x, nodes=nodes: objective(x, nodes), len(start)))  # type: ignore[misc]
+        newton_step = mode.axes @ (there.surface(mode.x)[1] @ mode.axes)
+        move = np.abs(newton_step / np.linalg.norm(mode.axes, axis=1)).max()
+        easy = mode.nodes == node_counts[0] and move < noticeable / 2
         if easy or not mode.converged or (move < noticeable and _errors_agree(mode, there, 0.02)):
             break
-        mode = replace(search_mode(finer, mode), nodes=nodes)
+        mode = _mode_with(objective, nodes, mode)
     return mode
 
 
 def laplace_note(nodes: int) -> Note:
     """For a cross-check of groupings that are beyond quadrature."""
-    how = f" corrected with the fit's {nodes} nodes," * (nodes > 1)
+    how = f" corrected with the fit's {nodes} nodes," if nodes > 1 else ""
     return Note(
         f"Both engines used Laplace's approximation,{how} each by its own code. The posterior needs none.", "laplace"
     )
@@ -109,7 +111,7 @@ def laplace_note(nodes: int) -> Note:
 class Marginal:
     """A model's ``rows`` with their effects integrated out. It may have no effects.
 
-    Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and serve on every rung of ``ladder``.
+    Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and are all of the ``node_counts``.
     """
 
     def __init__(
@@ -127,18 +129,18 @@ class Marginal:
         each row's independent unit, which holds its outermost cluster.
         """
         self.groupings, self.rows, self.apart, self.groups, self.row_rule = groupings, rows, apart, groups, row_rule
-        self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
+        self.node_counts = _NODE_COUNTS.get(groupings.dimension, (3, 5, 7))
         if row_rule and not groupings.levels:
-            self.ladder = row_rule.ladder
+            self.node_counts = row_rule.node_counts
         if groupings.joint:
-            self._correcting = ladder_of(groupings) if isinstance(nodes, str) else ((nodes,), 0.0)
-            self.ladder = self._correcting[0][:1] * 3
+            self._correcting = correction_nodes(groupings) if isinstance(nodes, str) else ((nodes,), 0.0)
+            self.node_counts = self._correcting[0][:1] * 3
 
     @property
-    def closed_nodes(self) -> int:
-        """The nodes in an expression that a PyMC model holds, which cannot climb the ladder."""
-        nodes = self.ladder[2 if self.groupings.dimension < 3 else 1]
-        return min(nodes, self.row_rule.most_closed) if self.row_rule else nodes
+    def fixed_nodes(self) -> int:
+        """The nodes in an expression that a PyMC model holds, which cannot add more."""
+        nodes = self.node_counts[2 if self.groupings.dimension < 3 else 1]
+        return min(nodes, self.row_rule.most_fixed) if self.row_rule else nodes
 
     @cached_property
     def collapsed(self) -> Rows:
@@ -191,9 +193,10 @@ class Marginal:
             root = as_searched(self.groupings, factor) if fixed_points is None and nodes > 1 else factor
             laplace = Laplace(self.groupings, parts, self.collapsed, root, nodes)
             if fixed_points is None:
-                return [Term.whole(laplace.closed())]
+                return [Term.whole(laplace.expression())]
             return [self._by_unit([(term, self._outer_units)]) for term in laplace.terms(fixed_points)]
-        (rows, nesting), points = self.distinct, self.points(nodes)
+        rows, nesting = self.distinct
+        points = self.points(nodes)
         if not self.groupings.dimension:
             return self._without_effects(parts, int(np.clip(_PIECE // points, 1, _PIECE_OF_ROWS)))
         if self.cells(nodes) > _MOST_CELLS:
@@ -215,8 +218,8 @@ class Marginal:
         """`terms` for about ``size`` distinct rows at a time. No group is split."""
         rows, terms = self.distinct[0], []
         position = np.arange(len(rows.cluster)) if self.groups is None else np.searchsorted(rows.cluster, rows.cluster)
-        for piece in map(rows.take, np.split(np.arange(len(position)), 1 + np.flatnonzero(np.diff(position // size)))):
-            each = [(Term(part.logp(None), part.rows.weights), part.rows.cluster) for part in parts(piece)]
+        for piece in np.split(np.arange(len(position)), 1 + np.flatnonzero(np.diff(position // size))):
+            each = [(Term(part.logp(None), part.rows.weights), part.rows.cluster) for part in parts(rows.take(piece))]
             terms += [term for term, _ in each] if self.groups is None else [self._by_unit(each)]
         return terms
 
@@ -224,8 +227,7 @@ class Marginal:
         """Add the entries of some terms within the ``groups``, given each entry's. They hold a run of whole groups."""
         if self.groups is None:
             return parts[0][0]
-        first = min(units.min() for _, units in parts)
-        last = max(units.max() for _, units in parts)
+        first, last = min(units.min() for _, units in parts), max(units.max() for _, units in parts)
         weights = self._unit_weights[first : last + 1]
         sums = [by_cluster(term.values * constant(term.weights), units - first, len(weights)) for term, units in parts]
         return Term(total(sums) / constant(weights), weights)
@@ -242,20 +244,19 @@ class Marginal:
     @cached_property
     def _unit_weights(self) -> Array:
         """For each of the ``groups``, Σw²/Σw of its members' sampling weights, by which its score varies more."""
-        mixed = self.groupings.dimension
-        units, weights = (
-            (self._outer_units, self.groupings.nesting.weights) if mixed else (self.groups, self.rows.weights)
-        )
-        assert units is not None
-        return np.bincount(units, weights ** (1 + self.apart)) / np.bincount(units, weights)
+        assert self.groups is not None
+        units, weights = self.groups, self.rows.weights
+        if self.groupings.dimension:
+            units, weights = self._outer_units, self.groupings.nesting.weights
+        return np.bincount(units, weights**2 if self.apart else weights) / np.bincount(units, weights)
 
-    def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
+    def find_mode(self, objective: WithNodes, start: Array) -> Mode:
         """With as many nodes as it takes."""
         if self.groupings.joint:
             return _corrected(objective, start, *self._correcting)
-        if self.points(self.ladder[1]) > 1:
-            return _refined(objective, start, self.ladder, self.cells)
-        return replace(search_mode(lambda x: objective(x, self.ladder[0]), start), nodes=self.ladder[0])
+        if self.points(self.node_counts[1]) > 1:
+            return _refined(objective, start, self.node_counts, self.cells)
+        return _mode_with(objective, self.node_counts[0], start)
 
     def given_data(
         self, parts: Parts, factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
@@ -265,12 +266,13 @@ class Marginal:
         if groupings.joint:
             return self._at_joint_mode(Laplace(groupings, parts, self.collapsed, factor, 1), fixed_points, rng)
         # One cluster's spread needs more nodes than the sum of all log-likelihoods does.
-        nodes = next((n for n in self.ladder[2:] if n > mode.nodes), self.ladder[-1])
+        nodes = next((n for n in self.node_counts[2:] if n > mode.nodes), self.node_counts[-1])
         order = rng.permutation(len(nesting.weights))[:_CHECKED_CLUSTERS]
         cells = np.bincount(nesting.parent[self.collapsed.cluster])[order] * self.points(nodes)
         if cells[0] > _MOST_CELLS // 10:
-            nodes = mode.nodes or self.ladder[1]
-        chosen = np.isin(np.arange(len(nesting.weights)), order[: max(1, (cells.cumsum() <= _CHECKED_CELLS).sum())])
+            nodes = mode.nodes or self.node_counts[1]
+        affordable = max(1, (cells.cumsum() <= _CHECKED_CELLS).sum())
+        chosen = np.isin(np.arange(len(nesting.weights)), order[:affordable])
         rows, own, clusters = within(self.collapsed, nesting, chosen)
         rule = Quadrature(parts(rows), factor, own, nodes, True, fixed_points)
 
@@ -279,7 +281,7 @@ class Marginal:
             at = clusters if level is groupings.levels[-1] else nesting.parent[clusters]
             moments = [rule.mean_and_variance(effects[j], np.arange(len(at))) for j in span]
             mean, variance = (pt.stack(each, axis=1) for each in zip(*moments, strict=True))
-            found.append(LatentMeans("effect", level.name, at, mean, variance, 0.05 / groupings.sizes[span]))
+            found.append(LatentMeans("effect", level.name, at, mean, variance, _EFFECT_FLOOR / groupings.sizes[span]))
 
         def of_rows(few: Rows) -> tuple[Tensor, Tensor]:
             few = replace(few, cluster=np.searchsorted(clusters, few.cluster))
@@ -293,7 +295,7 @@ class Marginal:
         return [[j for j in span if j not in self.groupings.added] for span in self.groupings.spans]
 
     def _at_joint_mode(
-        self, laplace: Laplace, inputs: list[FixedPoint], rng: np.random.Generator
+        self, laplace: Laplace, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> tuple[list[LatentMeans], Known]:
         """`given_data` by Laplace's approximation. An effect is the z'b of a row that has its column alone."""
         groupings = self.groupings
@@ -304,6 +306,6 @@ class Marginal:
             at = some(len(level.labels), _CHECKED_CLUSTERS, rng)
             clusters = np.unique(members, return_index=True)[1][at].repeat(len(span))
             alone = Rows(np.tile(plain[span], (len(at), 1)), clusters, np.ones(len(clusters)), {})
-            mean, variance = (each.reshape((len(at), len(span))) for each in laplace.given_data(alone, inputs))
-            found.append(LatentMeans("effect", level.name, at, mean, variance, 0.05 / groupings.sizes[span]))
-        return found, Known(rows, lambda few: laplace.given_data(few, inputs))
+            mean, variance = (each.reshape((len(at), len(span))) for each in laplace.given_data(alone, fixed_points))
+            found.append(LatentMeans("effect", level.name, at, mean, variance, _EFFECT_FLOOR / groupings.sizes[span]))
+        return found, Known(rows, lambda few: laplace.given_data(few, fixed_points))

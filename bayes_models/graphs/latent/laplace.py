@@ -7,7 +7,6 @@ With more than one node, each grouping's `correction` is added.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from bayes_models.graphs.latent.precision import Precision, design, positions
 from bayes_models.graphs.latent.quadrature import Parts, columns_of
 from bayes_models.rows import Rows
 from bayes_models.search.surface import FixedPoint, Solved, Term
-from bayes_models.tape import PythonFunction, fold, prepare
+from bayes_models.tape import PythonFunction, fold, prepare, shapes_of
 from bayes_models.tape.program import Shapes
 
 _PIECE = 200_000  # rows by nodes, in one term of the correction
@@ -47,22 +46,22 @@ class Laplace:
         self.index = self.places[:, self.cluster]
         self.owner = np.empty(self.size, np.int64)  # each effect's independent cluster
         self.owner[self.places] = groupings.nesting.parent
-        self._last_search: _Search | None = None
+        self._last_solver: _JointModeSolver | None = None
         self.corrected = len(groupings.levels) * (nodes > 1)  # groupings, each with a step of all the effects
 
-    def terms(self, inputs: list[FixedPoint]) -> list[Term]:
+    def terms(self, fixed_points: list[FixedPoint]) -> list[Term]:
         """The log-likelihood of each independent cluster. Crossed groupings make one, which comes in pieces."""
         nesting, rows = self.groupings.nesting, len(self.cluster)
         units, width = len(nesting.weights), len(self.index)
         sizes = [self.size, self.size, self.size, rows, width * rows, *[self.size] * (3 * self.corrected)]
-        theta, log_pivots, multiplier, spread, pulled, *others = _solved(
-            inputs, sizes, lambda free: _Search(self, free).sensitivities
+        theta, log_pivots, multiplier, variance, pulled, *others = _solved(
+            fixed_points, sizes, lambda free: _JointModeSolver(self, free).sensitivities
         )
         loads = self.loads
         logp, slope, curvature = at_shift(self.parts, la.inner(loads, [theta[at] for at in self.index]))
         # To first order, −½ log|H| changes with the rows' curvatures, with their loads T'z, and as the mode moves.
         moving = (
-            -0.5 * spread * curvature
+            -0.5 * variance * curvature
             - la.inner(loads, [pulled[a * rows : (a + 1) * rows] for a in range(width)])
             + slope * la.inner(loads, [multiplier[at] for at in self.index])
         )
@@ -83,10 +82,10 @@ class Laplace:
                 values, effects = correction(parts, self.factor, span, self.places, self.nodes, theta, step)
                 yield by_cluster(values, self.owner[effects], len(nesting.weights))
 
-    def closed(self) -> Tensor:
+    def expression(self) -> Tensor:
         """The whole log-likelihood as an expression in the variables of the PyMC model in context, if there is one."""
-        inputs, model = list[FixedPoint](), pm.Model.get_context(error_if_none=False)
-        total = la.total([term.total for term in self.terms(inputs)])
+        fixed_points, model = list[FixedPoint](), pm.Model.get_context(error_if_none=False)
+        total = la.total([term.total for term in self.terms(fixed_points)])
         candidates = model.free_RVs if model else []
         used = set(ancestors([total], blockers=candidates))
         shapes = {
@@ -94,27 +93,28 @@ class Laplace:
             for free in candidates
             if free in used
         }
-        search, solved = _Search(self, shapes), inputs[0].variable
-        function = prepare({**shapes, solved: solved.type.shape}, [total]).function()
+        solver, solved = _JointModeSolver(self, shapes), fixed_points[0].variable
+        function = prepare(shapes | shapes_of(solved), [total]).function()
 
         def evaluate(at: Array) -> tuple[float, Array]:
-            if not np.isfinite(state := search.sensitivities(at)).all():
+            state = solver.sensitivities(at)
+            if not np.isfinite(state).all():
                 return -np.inf, np.zeros(len(at))
             value, gradient = function(np.concatenate([at, state]))
             return value, gradient[: len(at)]
 
         return PythonFunction(evaluate)(pt.concatenate([constant([]), *(free.ravel() for free in shapes)]))[0]
 
-    def given_data(self, rows: Rows, inputs: list[FixedPoint]) -> tuple[Tensor, Tensor]:
+    def given_data(self, rows: Rows, fixed_points: list[FixedPoint]) -> tuple[Tensor, Tensor]:
         """The mode and the variance of z'b, for any rows in the model's clusters."""
-        mean, variance = _solved(inputs, [len(rows.cluster)] * 2, lambda free: self._search(free).moments(rows))
+        mean, variance = _solved(fixed_points, [len(rows.cluster)] * 2, lambda free: self._solver(free).moments(rows))
         return mean, variance
 
-    def _search(self, free: Shapes) -> "_Search":
+    def _solver(self, free: Shapes) -> "_JointModeSolver":
         """One serves all that is asked of the same mode."""
-        if self._last_search is None or self._last_search.free != free:
-            self._last_search = _Search(self, free)
-        return self._last_search
+        if self._last_solver is None or self._last_solver.free != free:
+            self._last_solver = _JointModeSolver(self, free)
+        return self._last_solver
 
 
 def _as_steps(vectors: Sequence[Tensor]) -> list[Step]:
@@ -122,13 +122,12 @@ def _as_steps(vectors: Sequence[Tensor]) -> list[Step]:
 
 
 def _solved(
-    inputs: list[FixedPoint], sizes: Sequence[int], solver: Callable[[Shapes], Callable[[Array], Array]]
+    fixed_points: list[FixedPoint], sizes: Sequence[int], solver: Callable[[Shapes], Callable[[Array], Array]]
 ) -> list[Tensor]:
     """Add an input that ``solver`` supplies, and cut it into vectors."""
-    variable = pt.tensor("at the mode", shape=(sum(sizes),), dtype="float64")
-    edges = np.cumsum([0, *sizes]).tolist()
-    inputs.append(Solved(variable, lambda x: solver({x: x.type.shape})))
-    return [variable[start:stop] for start, stop in pairwise(edges)]
+    variable = la.placeholder(sum(sizes))
+    fixed_points.append(Solved(variable, lambda x: solver(shapes_of(x))))
+    return [variable[span] for span in la.slices(sizes)]
 
 
 class _JointMode(NamedTuple):
@@ -139,22 +138,22 @@ class _JointMode(NamedTuple):
     precision: Precision  # its rows of loads are in the order of `Laplace.columns`
 
 
-class _Search:
+class _JointModeSolver:
     """The joint mode as a function of the values of ``free``, in one vector. Each search starts from the last mode."""
 
     def __init__(self, laplace: Laplace, free: Shapes) -> None:
         self.laplace, self.free = laplace, free
         self.last = list[_JointMode]()
-        shift, spread = (pt.tensor(name, shape=laplace.cluster.shape, dtype="float64") for name in ("shift", "spread"))
+        shift, variance = la.placeholder(len(laplace.cluster)), la.placeholder(len(laplace.cluster))
         logp, slope, curvature = at_shift(laplace.parts, shift)
-        shifted = {**free, shift: laplace.cluster.shape}
+        shifted = free | shapes_of(shift)
         self._loads = prepare(free, [], [pt.stack(laplace.loads)])
         self._rows = prepare(shifted, [], [logp, slope, curvature])
-        self._third = prepare({**shifted, spread: laplace.cluster.shape}, [pt.dot(spread, curvature)]).function()
-        effects = [pt.tensor(shape=(laplace.size,), dtype="float64") for _ in range(1 + 3 * laplace.corrected)]
+        self._third = prepare(shifted | shapes_of(variance), [pt.dot(variance, curvature)]).function()
+        effects = [la.placeholder(laplace.size) for _ in range(1 + 3 * laplace.corrected)]
         if laplace.corrected:
             pieces = [pt.sum(piece) for piece in laplace.corrections(effects[0], _as_steps(effects[1:]))]
-            self._correction = prepare({**free, **dict.fromkeys(effects, (laplace.size,))}, pieces).function()
+            self._correction = prepare(free | shapes_of(*effects), pieces).function()
 
     def sensitivities(self, at: Array) -> Array:
         """What `Laplace.terms` takes."""
@@ -162,12 +161,12 @@ class _Search:
             return np.array(np.nan)
         precision = mode.precision
         solved = precision.solved_loads()
-        spread = (solved * precision.loads).sum(axis=0)  # v'H⁻¹v
-        third = self._third(np.concatenate([at, mode.shift, spread]))[1][len(at) : len(at) + len(spread)]
+        variance = (solved * precision.loads).sum(axis=0)  # v'H⁻¹v
+        third = self._third(np.concatenate([at, mode.shift, variance]))[1][len(at) : len(at) + len(variance)]
         steps, pull = self._steps(at, mode)
         multiplier = precision.solve(pull - 0.5 * design(precision.index, precision.loads, len(pull)).T @ third)
         pulled = (mode.curvature * solved)[np.argsort(self.laplace.columns)]
-        return np.concatenate([mode.theta, precision.log_pivots, multiplier, spread, pulled.ravel(), steps.ravel()])
+        return np.concatenate([mode.theta, precision.log_pivots, multiplier, variance, pulled.ravel(), steps.ravel()])
 
     def _steps(self, at: Array, mode: _JointMode) -> tuple[Array, Array]:
         """The (groupings, 3, effects) values of each `Step`, and the correction's derivative by θ."""
@@ -221,7 +220,8 @@ class _Search:
         theta, precision = (np.zeros(laplace.size), None) if start is None else (start.theta, start.precision)
         best, step, before = -np.inf, np.zeros(laplace.size), np.inf
         for _ in range(150):
-            shift = matrix @ (trial := theta + step)
+            trial = theta + step
+            shift = matrix @ trial
             logp, slope, curvature = (each[0] for each in self._rows.outputs(np.concatenate([at, shift])[None]))
             value, pull = logp.sum() - trial @ trial / 2, matrix.T @ slope - trial
             if not (value >= best - 1e-11 * abs(best) and np.isfinite(value + pull.sum() + curvature.sum())):
@@ -230,13 +230,17 @@ class _Search:
                 step, precision = step / 3, None
                 continue
             theta, best = trial, value
-            gain = np.inf if precision is None else (step := precision.solve(pull)) @ pull
+            gain = np.inf  # twice what a Newton step would gain
+            if precision is not None:
+                step = precision.solve(pull)
+                gain = step @ pull
             if not 1e-20 < gain < before / 20:
                 try:
                     precision, concave = factored(curvature), True
                 except np.linalg.LinAlgError:  # g is not concave here, so step as `quadrature.moments` would
                     precision, concave = factored(np.maximum(curvature, 0)), False
-                gain = (step := precision.solve(pull)) @ pull
+                step = precision.solve(pull)
+                gain = step @ pull
                 if gain < 1e-19 or before / 2 < gain < 1e-12:  # or as near as rounding allows
                     return _JointMode(theta, shift, logp, curvature, precision) if concave else None
             before = gain

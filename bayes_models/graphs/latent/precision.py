@@ -32,11 +32,6 @@ def design(index: Array, loads: Array, size: int) -> Sparse:
     return sparse.csr_array((loads.T.ravel(), index.T.ravel(), width * np.arange(count + 1)), (count, size))
 
 
-def gram(matrix: Sparse, weights: Array) -> Sparse:
-    """M' diag(weights) M."""
-    return sparse.csr_array(matrix.T @ (sparse.diags_array(weights) @ matrix))
-
-
 def inverse(matrix: Sparse) -> tuple[Sparse | Array, Array]:
     """The inverse of a positive matrix, and its log pivots. It is dense unless the matrix falls into blocks."""
     count, owner = connected_components(matrix, directed=False)
@@ -69,7 +64,8 @@ class Precision:
         self.index, self.loads, self.width, self.count = index, loads, width, count
         size = int(index.max()) + 1
         self.split = split = size - width * count
-        whole = gram(design(index, loads, size), curvature) + sparse.eye_array(size, format="csr")
+        v = design(index, loads, size)
+        whole = sparse.csr_array(v.T @ (sparse.diags_array(curvature) @ v)) + sparse.eye_array(size, format="csr")
         own, own_pivots = inverse(whole[split:, split:])
         self.own, coupling = sparse.csr_array(own), whole[split:, :split]
         self.regression = self.own @ coupling  # of that grouping's effects on the others

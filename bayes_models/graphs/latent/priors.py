@@ -10,7 +10,7 @@ import pymc as pm
 
 from bayes_models import algebra as la
 from bayes_models.algebra import Array, Matrix, Tensor
-from bayes_models.graphs.declare import Numbers, declare, declare_correlations, positive_definite, soften
+from bayes_models.graphs.declare import Numbers, declare, declare_correlations, positive_definite, use_softplus
 from bayes_models.graphs.latent.groupings import Block, Groupings
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Prior, Priors, prior
@@ -22,9 +22,9 @@ def default_priors(groupings: Groupings, width: float) -> dict[str, Prior]:
     for block in groupings.blocks:
         where = "with the intercept at the slopes' means" if block.means.any() else ""
         for j, (name, column) in enumerate(zip(block.sd_names, block.columns, strict=True)):
-            priors[name] = prior("HalfNormal", width / groupings.sizes[column], where=where * (j == 0))
+            priors[name] = prior("HalfNormal", width / groupings.sizes[column], where=where if j == 0 else "")
         for j, name in enumerate(block.cor_names):
-            priors[name] = prior("Uniform", -1, 1, where=where * (j < len(block.terms) - 1))
+            priors[name] = prior("Uniform", -1, 1, where=where if j < len(block.terms) - 1 else "")
     return priors
 
 
@@ -71,11 +71,10 @@ def off_boundary(groupings: Groupings, priors: Priors, params: Numbers) -> dict[
 def declare_factor(
     groupings: Groupings,
     priors: Priors,
-    start: Numbers | None = None,
-    *,
-    labels: Mapping[str, str] | None = None,
-    spread: Tensor | None = None,
-    units: Callable[[Numbers], Numbers] = lambda values: values,
+    start: Numbers | None,
+    labels: Mapping[str, str],
+    spread: Tensor | None,
+    units: Callable[[Numbers], Numbers],
 ) -> Matrix:
     """Declare the standard deviations and correlations, and give T for the centred columns.
 
@@ -89,11 +88,13 @@ def declare_factor(
     factors = []
     for block in groupings.blocks:
         centred = at_means(block, priors)
-        label = {n: (labels or {}).get(n, n) + " centred" * bool(centred and priors[n].where) for n in block.names}
+        label = {name: labels.get(name, name) for name in block.names}
+        if centred:
+            label |= {name: f"{label[name]} centred" for name in block.names if priors[name].where}
         sds = [declare(label[name], priors[name], (0.0, np.inf), partial(source, name)) for name in block.sd_names]
         if start is not None:
             for sd, name, column in zip(sds, block.sd_names, block.columns, strict=True):
-                soften(sd, max(source(name, start) / 2, 0.1 / groupings.sizes[column]))
+                use_softplus(sd, max(source(name, start) / 2, 0.1 / groupings.sizes[column]))
         root: Matrix = [[1.0]]
         if cors := block.cor_names:
             title = label[cors[0]] if len(cors) == 1 else f"correlations[{','.join(block.terms)}|{block.level}]"

@@ -61,13 +61,12 @@ def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[M
     for part in parts:
         shift = shift_of(part.rows, effects)
         slope, curvature = part.slope_and_curvature(shift)
-        curvatures.append(curvature := pt.maximum(curvature, 0))
+        curvature = pt.maximum(curvature, 0)
+        curvatures.append(curvature)
         pulls.append(slope + curvature * shift)
     codes, weights = (np.concatenate([getattr(part.rows, key) for part in parts]) for key in ("cluster", "weights"))
-    curvature = pt.concatenate(curvatures)
-    pull = pt.concatenate(pulls)
-    z = columns_of(parts)
-    size = len(effects)
+    curvature, pull = pt.concatenate(curvatures), pt.concatenate(pulls)
+    z, size = columns_of(parts), len(effects)
     lower = [[by_cluster(curvature * (weights * a * b), codes, count) for b in z[: i + 1]] for i, a in enumerate(z)]
     square = [[lower[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
     return square, [by_cluster(pull * (weights * column), codes, count) for column in z]
@@ -86,18 +85,19 @@ class Conditional:
         self.coupling = [la.solve_lower(self.inner_root, row[outer:]) for row in m[:outer]]
         # The inner effects are integrated out of the outer ones' precision by its Schur complement.
         rest = [
-            [nesting.up(m[i][j] - la.inner(one, other)) for j, other in enumerate(self.coupling)]
+            [nesting.by_outer(m[i][j] - la.inner(one, other)) for j, other in enumerate(self.coupling)]
             for i, one in enumerate(self.coupling)
         ]
         self.outer_root = la.cholesky(plus_identity(rest))
-        left = [nesting.up(g[i] - la.inner(one, self.inner_pull)) for i, one in enumerate(self.coupling)]
+        left = [nesting.by_outer(g[i] - la.inner(one, self.inner_pull)) for i, one in enumerate(self.coupling)]
         self.outer_pull = la.solve_lower(self.outer_root, left)
 
     def freeze(self) -> None:
         """Let no gradient through. Where the nodes of an accurate quadrature lie does not change its value."""
         for name in ("inner_root", "coupling", "outer_root"):
             setattr(self, name, [[_frozen(entry) for entry in row] for row in getattr(self, name)])
-        self.inner_pull, self.outer_pull = list(map(_frozen, self.inner_pull)), list(map(_frozen, self.outer_pull))
+        self.inner_pull = list(map(_frozen, self.inner_pull))
+        self.outer_pull = list(map(_frozen, self.outer_pull))
 
     def place(self, standard: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         """θ by outer cluster and θ by inner cluster, for standard normal values of each column."""
@@ -124,7 +124,7 @@ def effects_of(factor: Matrix, outer: list[Tensor], inner: list[Tensor], nesting
 def conditional_modes(
     parts: Sequence[Part], factor: Matrix, nesting: Nesting, fixed_points: list[FixedPoint] | None
 ) -> list[Tensor]:
-    """The effects at which each cluster's posterior peaks, by Newton steps of limited length.
+    """The effects at which each cluster's posterior has its mode, by Newton steps of limited length.
 
     A PyMC model must hold a fixed number of steps. The mode search can iterate one, which it adds to ``fixed_points``.
     """
@@ -146,8 +146,8 @@ def conditional_modes(
         for limit in _STEP_LIMITS:
             effects, _ = step(effects, limit)
         return effects
-    variable = pt.tensor("modes", shape=(size, count), dtype="float64")
-    iterations = pt.dscalar("iterations")
+    variable = la.placeholder(size, count)
+    iterations = la.placeholder()
     update, length = step([variable[j] for j in range(size)], 3 / pt.sqrt(1 + iterations))
     fixed_points.append(Iterated(variable, iterations, pt.stack(update), length.max()))
     return [variable[j] for j in range(size)]
@@ -174,11 +174,11 @@ class Quadrature:
             near = Conditional(*moments(parts, modes, count), factor, nesting)
             near.freeze()
             outer, inner = near.place(standard)
-            stretch = [-la.log_diagonal(root) for root in (near.outer_root, near.inner_root)]
+            outer_volume, inner_volume = -la.log_diagonal(near.outer_root), -la.log_diagonal(near.inner_root)
         else:
             outer = [x + np.zeros((len(nesting.weights), 1, 1)) for x in standard[:split]]
             inner = [y + np.zeros((count, 1, 1)) for y in standard[split:]]
-            stretch = [0.0, 0.0]
+            outer_volume = inner_volume = 0.0
         self.nesting = nesting
         self.effects = effects_of(factor, outer, inner, nesting)  # each column's b at the nodes
         shape, terms = (count, len(outer_weights), len(inner_weights)), []
@@ -187,30 +187,28 @@ class Quadrature:
             terms.append(by_cluster(weighted, part.rows.cluster, *shape))
         self._inner = la.total(terms) + (inner_weights - 0.5 * la.inner(inner, inner))
         within = la.log_sum_exp(self._inner, axis=2)
+        # The log-likelihoods are those of the outermost clusters.
         if split:
-            within = nesting.up(within + spread_like(pt.as_tensor(stretch[1]), within), len(outer_weights))
+            within = nesting.by_outer(within + spread_like(pt.as_tensor(inner_volume), within), len(outer_weights))
             self._outer = within + outer_weights - 0.5 * la.inner(outer, outer)[:, :, 0]
-        # For each outermost cluster.
-        self.log_likelihoods = la.log_sum_exp(self._outer, axis=1) + stretch[0] if split else within[:, 0] + stretch[1]
+            self.log_likelihoods = la.log_sum_exp(self._outer, axis=1) + outer_volume
+        else:
+            self.log_likelihoods = within[:, 0] + inner_volume
 
     def mean_and_variance(self, values: Tensor, clusters: Array) -> tuple[Tensor, Tensor]:
         """Given the data, of a quantity at the nodes whose first axis runs over these innermost ``clusters``."""
-        chances = _normalised(self._inner, 2)
+        chances = la.softmax(self._inner, 2)
         if self.nesting.outer_columns:
-            chances = chances * _normalised(self._outer, 1)[self.nesting.parent][:, :, None]
+            chances = chances * la.softmax(self._outer, 1)[self.nesting.parent][:, :, None]
         mean = (chances[clusters] * values).sum(axis=(1, 2))
         return mean, (chances[clusters] * (values - mean[:, None, None]) ** 2).sum(axis=(1, 2))
 
 
-def _normalised(logs: Tensor, axis: int) -> Tensor:
-    return pt.exp(logs - pt.expand_dims(la.log_sum_exp(logs, axis), axis))
-
-
-def gauss_hermite(nodes: int, dimensions: int, rounded: bool) -> tuple[Array, Array]:
+def gauss_hermite(nodes: int, dimensions: int, pruned: bool) -> tuple[Array, Array]:
     """(dimensions, points) nodes, and log-weights for an integrand that includes exp(−θ'θ/2)."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(grid(range(nodes), repeat=dimensions)), int).reshape(nodes**dimensions, dimensions)
-    if rounded:  # the grid's far corners add nothing once the nodes are centred
+    if pruned:  # the grid's far corners add nothing once the nodes are centred
         picks = picks[(points[picks] ** 2).sum(axis=1) <= max(40, 1.01 * points[0] ** 2)]
     return points[picks].T, (np.log(weights / weights.sum()) + points**2 / 2)[picks].sum(axis=1)
 

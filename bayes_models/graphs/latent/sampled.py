@@ -5,7 +5,7 @@ That is only a change of variables, so the posterior is exact. It is then close 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pymc as pm
@@ -13,17 +13,17 @@ import pytensor.tensor as pt
 
 from bayes_models import algebra as la
 from bayes_models.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.declare import mingle
+from bayes_models.graphs.declare import mark_coupling
 from bayes_models.graphs.latent.groupings import Copies, Groupings
 from bayes_models.graphs.latent.quadrature import Conditional, Part, moments
 from bayes_models.graphs.latent.stages import stages_of
 from bayes_models.graphs.latent.variables import level_factors
 from bayes_models.graphs.names import unused, variable_name
-from bayes_models.tape import Tape
+from bayes_models.tape import evaluate
 
 
 @dataclass(frozen=True)
-class Expansion:
+class ClusterExpansion:
     """Each cluster's log-likelihood of its effects b, as h'b − ½ b'Ab with h linear in the fixed parameters."""
 
     curvature: Array  # A, (columns, columns, clusters)
@@ -32,33 +32,28 @@ class Expansion:
     centre: Array
     effects: Array  # (columns, clusters), about which it was expanded
 
-    @staticmethod
-    def of(parts: Callable[[Tensor], Sequence[Part]], fixed: Array, axes: Array, effects: Array) -> "Expansion | None":
+    @classmethod
+    def of(cls, parts: Callable[[Tensor], Sequence[Part]], fixed: Array, axes: Array, effects: Array) -> Self | None:
         """Expand at an estimate and its (centred columns, clusters) effects. None if that gives no numbers.
 
         ``parts`` is the response at a vector of the fixed parameters, and ``axes`` are moves in those of order one.
         """
-        size = len(fixed)
-        free = pt.tensor("fixed", shape=(size,), dtype="float64")
+        free = la.placeholder(len(fixed))
         curvature, pull = moments(parts(free), list(map(constant, effects)), effects.shape[1])
         slope = pt.stack([h - la.inner(row, list(effects)) for h, row in zip(pull, curvature, strict=True)])
-        tape = Tape({free: (size,)}, [], [slope, pt.stack([pt.stack(row) for row in curvature])])
         steps = 1e-6 * axes
-        slopes, curvatures = tape.outputs(fixed + np.vstack([np.zeros(size), steps.T]))
+        points = fixed + np.vstack([np.zeros(len(fixed)), steps.T])
+        slopes, curvatures = evaluate([slope, pt.stack([pt.stack(row) for row in curvature])], {free: points})
         if not (np.isfinite(slopes).all() and np.isfinite(curvatures).all()):
             return None
         change = np.moveaxis(slopes[1:] - slopes[0], 0, -1) @ np.linalg.inv(steps)
-        return Expansion(curvatures[0], slopes[0] + (curvatures[0] * effects).sum(axis=1), change, fixed, effects)
-
-    def given(self, fixed: Tensor, factor: Matrix) -> "Near":
-        """The expansion at these parameters."""
-        return Near(self, fixed - self.centre, factor)
+        return cls(curvatures[0], slopes[0] + (curvatures[0] * effects).sum(axis=1), change, fixed, effects)
 
 
-class Near(NamedTuple):
+class MovedExpansion(NamedTuple):
     """An expansion, how far the fixed parameters have moved from its centre, and T in its units."""
 
-    expansion: Expansion
+    expansion: ClusterExpansion
     moved: Tensor
     factor: Matrix
 
@@ -71,7 +66,7 @@ class Near(NamedTuple):
 
 
 def sampled_effects(
-    groupings: Groupings, copies: Copies, factor: Matrix, near: Near | Conditional | None
+    groupings: Groupings, copies: Copies, factor: Matrix, near: MovedExpansion | Conditional | None
 ) -> tuple[dict[str, str], list[Tensor]]:
     """Declare the effects with their own density, about ``near`` if that is known.
 
@@ -86,13 +81,15 @@ def sampled_effects(
         names[variable.name] = variable_name(f"standard[{level.name}]")
         return variable
 
-    if isinstance(near, Near) and groupings.joint:
+    if isinstance(near, MovedExpansion) and groupings.joint:
         theta, volume = _in_stages(groupings, copies, near, declare)
     else:
         variables = map(declare, range(len(groupings.levels)))
         theta = [own[j] for own, span in zip(variables, groupings.spans, strict=True) for j in range(len(span))]
-        gaussian = near.conditional(copies) if isinstance(near, Near) else near
-        theta, volume = (theta, constant(0.0)) if gaussian is None else _nested(gaussian, theta)
+        gaussian = near.conditional(copies) if isinstance(near, MovedExpansion) else near
+        volume = constant(0.0)
+        if gaussian is not None:
+            theta, volume = _nested(gaussian, theta)
     count = sum(len(span) * len(origin) for span, origin in zip(groupings.spans, copies.origins, strict=True))
     pm.Potential(unused("change of variables"), volume)
     squares = la.total([pt.dot(column, column) for column in theta])
@@ -111,7 +108,7 @@ def _nested(gaussian: Conditional, standard: list[Tensor]) -> tuple[list[Tensor]
 
 
 def _in_stages(
-    groupings: Groupings, copies: Copies, near: Near, declare: Callable[[int], Tensor]
+    groupings: Groupings, copies: Copies, near: MovedExpansion, declare: Callable[[int], Tensor]
 ) -> tuple[list[Tensor], Tensor]:
     """As `_nested`, for any groupings."""
     own, at = near.expansion, copies.innermost
@@ -120,7 +117,9 @@ def _in_stages(
     for stage in stages_of(groupings, copies, own.curvature[..., at], pulls, own.effects[:, at]):
         span, variable = groupings.spans[stage.depth], declare(stage.depth)
         factor = [[near.factor[i][j] for j in span] for i in span]
-        placed, volume = stage.place(mingle(variable) if len(stage.excess) else variable, factor, near.moved, effects)
+        placed, volume = stage.place(
+            mark_coupling(variable) if len(stage.excess) else variable, factor, near.moved, effects
+        )
         theta |= dict(zip(span, placed, strict=True))
         effects += [la.inner(row, placed) for row in factor]
         volumes.append(volume)

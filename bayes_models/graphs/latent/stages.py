@@ -84,7 +84,7 @@ def _with_shared(directions: Tensor, excess: Array, pull: Tensor, noise: Tensor)
 
 
 def _times(matrix: Sparse, vector: Tensor) -> Tensor:
-    if 6 * matrix.nnz > np.prod(matrix.shape, dtype=float):
+    if 6 * matrix.nnz > np.prod(matrix.shape, dtype=float):  # a dense product is then the quicker
         return pt.dot(constant(matrix.toarray()), vector)
     entries = matrix.tocoo()
     return by_cluster(vector[entries.col] * entries.data, entries.row, matrix.shape[0])
@@ -147,7 +147,8 @@ def _simplified(matrix: Sparse, count: int, mean: Array) -> tuple[Array, Array, 
         sparse.csr_array((np.moveaxis(each, 0, -1).ravel(), (rows, columns))) for each in (roots, np.linalg.inv(roots))
     )
     excess, vectors = _extremes(whitener @ matrix @ whitener.T - sparse.eye_array(terms * count))
-    misses = np.abs(np.log1p(excess := np.maximum(excess, 1e-9 - 1)))
+    excess = np.maximum(excess, 1e-9 - 1)
+    misses = np.abs(np.log1p(excess))
     kept = np.argsort(-misses)[: min(_MOST_SHARED, int((misses > _LEAST_SHARED).sum()))]
     shared, excess = (root @ vectors[:, kept]).T, excess[kept]
     product = root @ (root.T @ mean) + shared.T @ (excess[:, None] * (shared @ mean))

@@ -20,6 +20,7 @@ from bayes_models.graphs.scaling import step
 from bayes_models.responses import COUNTS, RATINGS, links
 from bayes_models.responses.base import Distribution, Response
 from bayes_models.responses.binomial import Binomial
+from bayes_models.responses.count import Count
 from bayes_models.responses.hurdle import Hurdle
 from bayes_models.responses.inflated import Inflated
 from bayes_models.responses.linear_variance import LinearVariance
@@ -31,7 +32,7 @@ from bayes_models.responses.several_counts import Independent, Joint
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.spec import Spec
-    from mle_reference.counts.arrays import CountArrays
+    from mle_reference.counts.arrays import CountArrays, Side
     from mle_reference.counts.spec import CountSpec
     from mle_reference.families.binomial.spec import BinomialSpec
     from mle_reference.families.eiv.mixed.spec import NormalSpec
@@ -184,17 +185,14 @@ class Counts(Description):
     _spec: "CountSpec"
 
     def __init__(self, spec: "CountSpec") -> None:
-        self._spec, arrays, names, at = spec, spec.arrays, spec.param_names, spec.arrays.at
+        self._spec = spec
+        arrays, names, at = spec.arrays, spec.param_names, spec.arrays.at
         self.weights = arrays.weights
         self.data = self._data(arrays, arrays.observed)
         self.groupings = Groupings(arrays.levels, _frequencies(arrays), arrays.cluster_weights)
         self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
-        self.dispersion, self.zero = (
-            Predictor(key, names[span], side.columns, side.matrix, self.weights, f"{key} offset", start=-side.offset)
-            if side
-            else None
-            for key, span, side in (("dispersion", at.tau, arrays.dispersion), ("zero", at.zero, arrays.zero))
-        )
+        self.dispersion = self._side("dispersion", names[at.tau], arrays.dispersion)
+        self.zero = self._side("zero", names[at.zero], arrays.zero)
         sides = [side for side in (self.dispersion, self.zero) if side]
         self.predictors = [*self.means, *sides]
         self.inflation = None if arrays.hurdle else self.zero
@@ -207,10 +205,13 @@ class Counts(Description):
 
         count = Poisson() if arrays.held and not arrays.own else COUNTS[arrays.distribution.key]()
         if len(self.means) > 1:
-            self.response = (Independent if arrays.own or arrays.held else Joint)(count, len(self.means))
+            several = Independent if arrays.own or arrays.held else Joint
+            self.response = several(count, len(self.means))
         else:
-            one = LinearVariance(count) if arrays.distribution.power == 1 and not arrays.held else count
-            self.response = (Hurdle if arrays.hurdle else Inflated)(one) if arrays.zero else one
+            one: Count = LinearVariance(count) if arrays.distribution.power == 1 and not arrays.held else count
+            if arrays.zero:
+                one = Hurdle(one) if arrays.hurdle else Inflated(one)
+            self.response = one
 
         self.labels = dict.fromkeys(("response", "seen", "wanted"), ("response", arrays.responses))
         self.labels |= {p.key: (f"column[{y}]", p.columns) for p, y in zip(self.means, arrays.responses, strict=True)}
@@ -253,6 +254,11 @@ class Counts(Description):
 
     def outcome(self, data: Data) -> Tensor:
         return data["response"] if self.response.multivariate else data["response"][:, 0]
+
+    def _side(self, key: str, names: Sequence[str], side: "Side | None") -> Predictor | None:
+        if side is None:
+            return None
+        return Predictor(key, names, side.columns, side.matrix, self.weights, f"{key} offset", start=-side.offset)
 
     @staticmethod
     def _mean(arrays: "CountArrays", j: int, names: Sequence[str]) -> Predictor:

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import logsumexp
 
-from bayes_models.algebra import Array, Tensor
+from bayes_models.algebra import Array, Tensor, by_name, placeholder
 from bayes_models.graphs.base import MOST_FURTHER
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies
@@ -36,7 +36,10 @@ class RowFactors(RowVariables):
     @cached_property
     def copies(self) -> Copies | None:
         clusters = super().copies
-        if clusters is None or ((weights := clusters.rows.weights) % 1).any() or weights.sum() > self.most_rows:
+        if clusters is None:
+            return None
+        weights = clusters.rows.weights
+        if (weights % 1).any() or weights.sum() > self.most_rows:
             return None
         source = np.repeat(np.arange(len(weights)), weights.astype(np.int64))
         rows = replace(clusters.rows.take(source), weights=np.ones(len(source)))
@@ -47,7 +50,7 @@ class RowFactors(RowVariables):
         return f"Sampling each row's multiplier needs integer weights that add up to at most {self.most_rows:,}."
 
 
-class Factor(RowFactors):
+class InverseGaussianFactor(RowFactors):
     """For counts that have no other source of dispersion."""
 
     def declare(self, values: Values, data: Data, distribution: Distribution) -> tuple[Distribution, Unseen | None]:
@@ -85,8 +88,8 @@ class Factor(RowFactors):
         params = np.column_stack([draws[name] for name in names])
         if self.copies is None or len(params) * len(self.copies.source) > MOST_FURTHER:
             return {}
-        vector = pt.tensor("params", shape=(len(names),), dtype="float64")
-        values = self.parameters.values({name: vector[j] for j, name in enumerate(names)}, [])
+        vector = placeholder(len(names))
+        values = self.parameters.values(by_name(names, vector), [])
         outputs = pt.broadcast_arrays(*self._totals(values, self.copies.rows.data))
         program = prepare({vector: (len(names),)}, [], outputs)
         batches = np.array_split(params, min(len(params), 1 + len(params) * len(self.copies.source) // 200_000))
@@ -101,9 +104,9 @@ class Factor(RowFactors):
 
 
 def _draw_factors(s: Array, mean: Array, tau: Array, rng: np.random.Generator) -> Array:
-    """Exact draws by rejection. log v has a concave log-density, which lies under its peak and under two tangents."""
-    peak, a, b = np.broadcast_arrays(*_about_peak(s, mean, tau))
-    found, left = np.zeros(peak.size), np.arange(peak.size)
+    """Exact draws by rejection. log v has a concave log-density, which lies under its mode and under two tangents."""
+    mode, a, b = np.broadcast_arrays(*_about_mode(s, mean, tau))
+    found, left = np.zeros(mode.size), np.arange(mode.size)
     while len(left):
         above, below = a.ravel()[left], b.ravel()[left]
         reach = _width(above, below)
@@ -118,27 +121,27 @@ def _draw_factors(s: Array, mean: Array, tau: Array, rng: np.random.Generator) -
         envelope = np.select(tails, list(heights - fall), 0.0)
         rejected = envelope - rng.exponential(size=len(left)) > _log_kernel(t, above, below)
         found[left], left = t, left[rejected]
-    return peak * np.exp(found.reshape(peak.shape))
+    return mode * np.exp(found.reshape(mode.shape))
 
 
 def _log_density(v: Array, s: Array, mean: Array, tau: Array) -> Array:
     """Normalised by the trapezoid rule, and so without the counts' own distribution."""
-    peak, a, b = _about_peak(s, mean, tau)
+    mode, a, b = _about_mode(s, mean, tau)
     step = _width(a, b) / 10
     whole = logsumexp(_log_kernel(np.arange(-300, 301)[:, None] * step, a, b), axis=0) + np.log(step)
-    return _log_kernel(np.log(v / peak), a, b) - whole - np.log(v)
+    return _log_kernel(np.log(v / mode), a, b) - whole - np.log(v)
 
 
-def _about_peak(s: Array, mean: Array, tau: Array | float) -> tuple[Array, Array, Array]:
+def _about_mode(s: Array, mean: Array, tau: Array | float) -> tuple[Array, Array, Array]:
     """The v at which log v is most likely, and a and b for v in units of it."""
     power, a, b = s - 0.5, 2 * mean + 1 / tau, 1 / tau
     root = np.sqrt(power**2 + a * b)
-    peak = np.where(power > 0, (power + root) / a, b / (root + np.abs(power)))
-    return peak, a * peak, b / peak
+    mode = np.where(power > 0, (power + root) / a, b / (root + np.abs(power)))
+    return mode, a * mode, b / mode
 
 
 def _width(a: Array, b: Array) -> Array:
-    """About how far log v goes from its peak before its log-density has fallen by 1."""
+    """About how far log v goes from its mode before its log-density has fallen by 1."""
     return 2 * np.arcsinh(1 / np.sqrt(a + b))
 
 

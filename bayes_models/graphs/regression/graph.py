@@ -20,7 +20,7 @@ from bayes_models.graphs.priors import Bounds, Prior, Priors
 from bayes_models.graphs.regression import predictions, sampled
 from bayes_models.graphs.regression import priors as own_priors
 from bayes_models.graphs.regression.description import describe
-from bayes_models.graphs.regression.factor import Factor
+from bayes_models.graphs.regression.factor import InverseGaussianFactor
 from bayes_models.graphs.regression.integrated import Likelihood
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import stacked
@@ -106,7 +106,7 @@ class RegressionGraph(Graph["Spec"]):
             return SharedFactor(*arguments, response)
         count = response.count if isinstance(response, Joint) else response
         sole_factor = isinstance(count, InverseGaussian) and not self.groupings.levels
-        return Factor(*arguments) if sole_factor else RowVariables(*arguments)
+        return InverseGaussianFactor(*arguments) if sole_factor else RowVariables(*arguments)
 
     def table(self, integrated: bool) -> Table:
         labels, axes = self.model.data.index, self.latent.data_labels
@@ -154,13 +154,13 @@ class RegressionGraph(Graph["Spec"]):
     def integrates_cheaply(self) -> bool:  # type: ignore[override]
         marginal = self.likelihood.marginal
         exact = not self.groupings.joint and marginal.groupings.dimension < 3
-        return not self.likelihood.needs_quadrature or (exact and marginal.cells(marginal.closed_nodes) <= _MOST_CHEAP)
+        return not self.likelihood.needs_quadrature or (exact and marginal.cells(marginal.fixed_nodes) <= _MOST_CHEAP)
 
     def start(self) -> Array:
         return self.parameters.neutral()
 
     def objective(self, x: Tensor) -> Objective:
-        return self.likelihood.objective(x, self.likelihood.plain_nodes or self.likelihood.marginal.closed_nodes)
+        return self.likelihood.objective(x, self.likelihood.plain_nodes or self.likelihood.marginal.fixed_nodes)
 
     def find_mode(self) -> Mode:
         return self.likelihood.find_mode()
@@ -203,9 +203,9 @@ class RegressionGraph(Graph["Spec"]):
         marginal = self.likelihood.marginal
         values = values._replace(named={name: constant(value) for name, value in params.items()})
         if self.integrated_only and self.likelihood.needs_quadrature:
-            if marginal.cells(marginal.closed_nodes) > _MOST_EVALUATED:
+            if marginal.cells(marginal.fixed_nodes) > _MOST_EVALUATED:
                 raise IncomparableError("with these weights it is integrated, and too large to evaluate")
-            return {}, float(fold(self.likelihood.closed(values)))
+            return {}, float(fold(self.likelihood.expression(values)))
         if self.integrated_only:
             return self.latent.joint(values, self.latent.rows.take(rows), [], rng)
         named, effects, density = variables.some_effects(self.groupings, self._copies, values.factor, rng)
@@ -223,14 +223,12 @@ class RegressionGraph(Graph["Spec"]):
         if not self.likelihood.plain_nodes:
             return ()
         values = self.parameters.constants(dict(fit.params))._replace(factor=self.groupings.factor_at(dict(fit.params)))
-        accurate = float(fold(self.likelihood.closed(values, self.likelihood.marginal.ladder[2])))
-        return (
-            Note(
-                f"The graph used the fit's own {self.options['nodes']} non-adaptive nodes. At the estimate they give a "
-                f"log-likelihood {fit.llf - accurate:+.3f} from the accurate integral, {accurate:.3f}.",
-                "plain_nodes",
-            ),
+        accurate = float(fold(self.likelihood.expression(values, self.likelihood.marginal.node_counts[2])))
+        finding = (
+            f"The graph used the fit's own {self.options['nodes']} non-adaptive nodes. At the estimate they give a "
+            f"log-likelihood {fit.llf - accurate:+.3f} from the accurate integral, {accurate:.3f}."
         )
+        return (Note(finding, "plain_nodes"),)
 
     def approximation(self, fit: "Fit") -> str | None:
         nodes = self.options.get("nodes", "auto")
@@ -242,7 +240,7 @@ class RegressionGraph(Graph["Spec"]):
 
     def _build_integrated(self, priors: Priors, within: pm.Model | None) -> pm.Model:
         with pm.Model(model=within) as model:
-            pm.Potential(unused("likelihood"), self.likelihood.closed(declare_parameters(self.parameters, priors)))
+            pm.Potential(unused("likelihood"), self.likelihood.expression(declare_parameters(self.parameters, priors)))
         return model
 
     @property

@@ -56,22 +56,24 @@ class Likelihood:
         penalty = -total([(x[parameters.positions(each.names)] ** 2).sum() for each in vanished]) / 2
         return Objective(stacked(values.named, parameters.names), terms, penalty if vanished else None, fixed_points)
 
-    def closed(self, values: Values, nodes: int | None = None) -> Tensor:
+    def expression(self, values: Values, nodes: int | None = None) -> Tensor:
         """The whole log-likelihood as one expression, which a PyMC model can hold."""
-        nodes = nodes or self.marginal.closed_nodes
+        nodes = nodes or self.marginal.fixed_nodes
         parts = partial(self.latent.integrated, values, nodes, None)
         return total([term.total for term in self.marginal.terms(parts, self.latent.factor(values), nodes)])
 
     def find_mode(self) -> Mode:
-        """An inflation may have two maxima, so it has two starts. What may vanish is then tried on its boundary."""
+        """An inflation may have two modes, so it has two starts. What may vanish is then tried on its boundary."""
         parameters, start = self.parameters, self.parameters.neutral()
-        mode, self.vanished = self._search(start, ()), ()
+        self.vanished = ()
+        mode = self._search(start, ())
         if inflation := parameters.described.inflation:
             start[parameters.positions(inflation.names)] = np.linalg.solve(inflation.axes, inflation.nearest(LOW))
             other = self._search(start, ())
             mode = other if other.loglike > mode.loglike + _SAME else mode
         for each in parameters.described.vanishing:
-            if (each.matrix @ mode.params[at := parameters.positions(each.names)] - each.start).max() < _VANISHING:
+            at = parameters.positions(each.names)
+            if (each.matrix @ mode.params[at] - each.start).max() < _VANISHING:
                 start = mode.x.copy()
                 start[at] = 0
                 other = self._search(start, (*self.vanished, each))

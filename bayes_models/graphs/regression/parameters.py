@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Matrix, Tensor, constant
+from bayes_models.algebra import Array, Matrix, Tensor, by_name, constant
 from bayes_models.graphs.priors import Bounds
 from bayes_models.graphs.regression.description import Description
 from bayes_models.graphs.regression.predictors import Predictor, Values, stacked
@@ -43,7 +43,8 @@ class Parameters:
     def values(self, named: Mapping[str, Tensor], factor: Matrix) -> Values:
         """From the parameters on the user's scale."""
         thresholds = self.described.thresholds
-        return Values(named, factor, thresholds and stacked(named, thresholds.names) - thresholds.level(named))
+        centred = stacked(named, thresholds.names) - thresholds.level(named) if thresholds else None
+        return Values(named, factor, centred)
 
     def constants(self, numbers: Mapping[str, float]) -> Values:
         """`values` from a number for each parameter, without T."""
@@ -76,7 +77,7 @@ class Parameters:
             origin = each.nearest(ABSENT if each in vanished else each.start)
             move = pt.dot(constant(each.axes * self.groupings.unit), x[self.positions(each.names)])
             coefficients = constant(origin) + move
-            named |= {name: coefficients[j] for j, name in enumerate(each.names)}
+            named |= by_name(each.names, coefficients)
         for name, typical in described.variances.items():
             named[name] = pt.sinh(x[self._position[name]]) ** 2 / constant(typical)
 
@@ -85,7 +86,7 @@ class Parameters:
         if described.thresholds:
             thresholds = unit * described.thresholds.searched(x[: len(self._thresholds)])
             reported = thresholds + described.thresholds.level(named)
-            named |= {name: reported[k] for k, name in enumerate(self._thresholds)}
+            named |= by_name(self._thresholds, reported)
 
         factor, of_effects = self.groupings.searched(unit * x[self.first_effect :], triangular)
         named |= self.measurement.searched(x[len(self.fixed) :]) if self.measurement else {}
@@ -96,7 +97,8 @@ class Parameters:
         """Columns of moves in the fixed parameters that change the rows by about 1."""
         described, axes = self.described, np.eye(len(self.fixed))
         for each in described.predictors:
-            axes[np.ix_(at := self.positions(each.names), at)] = each.axes * self.groupings.unit
+            at = self.positions(each.names)
+            axes[np.ix_(at, at)] = each.axes * self.groupings.unit
         for name, typical in described.variances.items():
             axes[self._position[name]] /= typical
         for k, centre in enumerate(described.thresholds.centres.values() if described.thresholds else ()):

@@ -20,6 +20,8 @@ from bayes_models.responses.several_counts import Joint
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint
 
+_WITH_FACTOR = (MixedPoisson, LinearVariance, Joint)  # the responses whose rows each have one random factor
+
 
 def derived(
     likelihood: Likelihood, values: Values, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
@@ -34,16 +36,13 @@ def derived(
         loads = loads_of(latent.rows.z[at].T, values.factor)
         parts = partial(latent.integrated, values, mode.nodes, None)
         effects, known = likelihood.marginal.given_data(parts, latent.factor(values), mode, fixed_points, rng)
-        score = pt.tensor("score", shape=(), dtype="float64")
+        score = la.placeholder()
         found += predictions("population", at, latent.mixtures(values, at, la.inner(loads, loads)))
-        for mixture, mean, doubt in latent.in_clusters(values, known):
-            shift = mean + score * pt.sqrt(pt.maximum(doubt, 0))
+        for mixture, mean, variance in latent.in_clusters(values, known):
+            shift = mean + score * pt.sqrt(pt.maximum(variance, 0))
             found += [replace(each, score=score) for each in predictions("group", known.at, [mixture], shift)]
         found += effects
-    elif (
-        isinstance(latent.described.response, MixedPoisson | LinearVariance | Joint)
-        and latent.parameters.measurement is None
-    ):
+    elif isinstance(latent.described.response, _WITH_FACTOR) and latent.parameters.measurement is None:
         found += _given_counts(latent, values, at)
     return [*found, *latent.given_data(values, at, mode, fixed_points, known)]
 
@@ -59,10 +58,9 @@ def _predictions(
         for each in _averaged(distribution, mixture):
             keywords = {**each.keywords, described.effects_keyword: effects, **mixture.keywords}
             if all(keywords[word] == value for word, value in each.keywords.items()):
+                table = pt.atleast_2d(each.values, left=False)
                 columns = each.columns or described.predicted_columns
-                found.append(
-                    Prediction(keywords, at, pt.atleast_2d(each.values, left=False), columns, floor=each.floor)
-                )
+                found.append(Prediction(keywords, at, table, columns, floor=each.floor))
     return found
 
 

@@ -109,7 +109,8 @@ class Thresholds:
         self.names, self.cuts, self.mean, self.nominal = names, cuts, mean, nominal
         self.has_nominal, gaps = bool(nominal[0].names), np.arange(cuts - 1)
         self.ordered, self.may_cross = ordered, ordered and self.has_nominal
-        self._twins = {"equidistant": 0 * gaps, "symmetric": np.minimum(gaps, gaps[::-1])}.get(structure, gaps)
+        # For each gap, the free one that it equals.
+        self._same_gap = {"equidistant": 0 * gaps, "symmetric": np.minimum(gaps, gaps[::-1])}.get(structure, gaps)
 
     @cached_property
     def centres(self) -> dict[str, dict[str, float]]:
@@ -159,7 +160,7 @@ class Thresholds:
         """
         effects, first, floors = self._effects(named), self.nominal[0], []
         for k in range(1, len(self.names)):
-            within = np.isin(categories - 1, np.flatnonzero(self._twins == k - 1))
+            within = np.isin(categories - 1, np.flatnonzero(self._same_gap == k - 1))
             patterns = np.unique(np.vstack([0 * first.means, first.matrix[within] - first.means]), axis=0)
             if patterns.shape[1] == 1:
                 patterns = patterns[[0, -1]]
@@ -176,7 +177,8 @@ class Thresholds:
 
     def _implied(self, free: Tensor) -> Tensor:
         """The free thresholds, or each row of nominal effects, at every cut."""
-        if (count := len(self.names)) == self.cuts:
+        count = len(self.names)
+        if count == self.cuts:
             return free
-        gaps = np.diff(np.eye(count))[:, self._twins]
+        gaps = np.diff(np.eye(count))[:, self._same_gap]
         return pt.dot(free, constant(np.hstack([np.eye(count, 1), gaps]).cumsum(axis=1)))

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor
-from bayes_models.graphs.declare import Floors, Numbers, declare_all, soften
+from bayes_models.graphs.declare import Floors, Numbers, declare_all, use_softplus
 from bayes_models.graphs.latent import priors as effects
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Ordered, Prior, Priors, draw_jointly, shift_of
@@ -92,20 +92,24 @@ def declare_parameters(parameters: Parameters, priors: Priors, start: Numbers | 
     )
     for name, ends in bounds.items():
         if start and ends == (0, np.inf) and not priors[name].centre:
-            _soften(parameters, named[name], start[name])
+            _use_softplus_if_needed(parameters, named[name], start[name])
     named |= measurement.declare_covariances(priors, named) if measurement else {}
 
     spread = pt.exp(shift_of(per, named)) if per else None
     named |= {name: pm.Deterministic(variable_name(name), spread * named[name]) for name in labels if name in named}
-    factor = effects.declare_factor(parameters.groupings, priors, start, labels=labels, spread=spread, units=units)
+    factor = effects.declare_factor(parameters.groupings, priors, start, labels, spread, units)
     return parameters.values(named, factor)
 
 
-def _soften(parameters: Parameters, variance: Tensor, start: float) -> None:
+def _use_softplus_if_needed(parameters: Parameters, variance: Tensor, start: float) -> None:
     if parameters.measurement and start > 0:
-        soften(variance, start / 3)  # the data fix sums of the variances, which are straight ridges on a linear scale
+        use_softplus(
+            variance, start / 3
+        )  # the data fix sums of the variances, which are straight ridges on a linear scale
     elif parameters.competing_dispersion and start > 0:
-        soften(variance, start * (1 + 200 / parameters.described.weights.sum()))  # in few rows τ has a long tail too
+        use_softplus(
+            variance, start * (1 + 200 / parameters.described.weights.sum())
+        )  # in few rows τ has a long tail too
 
 
 def _floors(parameters: Parameters) -> Floors | None:
@@ -117,7 +121,8 @@ def _floors(parameters: Parameters) -> Floors | None:
 
 
 def _ordered(parameters: Parameters) -> Ordered:
-    return thresholds.centres if (thresholds := parameters.described.thresholds) and thresholds.ordered else ()
+    thresholds = parameters.described.thresholds
+    return thresholds.centres if thresholds and thresholds.ordered else ()
 
 
 def _per(parameters: Parameters, priors: Priors) -> Mapping[str, float]:

@@ -9,13 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models import algebra as la
-from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.algebra import Tensor, by_name, constant
 from bayes_models.graphs.base import Sampled
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, written_out
 from bayes_models.graphs.latent.priors import off_boundary
 from bayes_models.graphs.latent.quadrature import Conditional, Part, moments
-from bayes_models.graphs.latent.sampled import Expansion, Near, sampled_effects
+from bayes_models.graphs.latent.sampled import ClusterExpansion, MovedExpansion, sampled_effects
 from bayes_models.graphs.latent.variables import effect_axes
 from bayes_models.graphs.names import unused
 from bayes_models.graphs.priors import Priors
@@ -38,15 +38,14 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
     """``guess`` is the start where the fit gives none."""
     latent, parameters, groupings = likelihood.latent, likelihood.parameters, likelihood.parameters.groupings
     start = _start(parameters, priors, {**guess, **latent.start(fit)}, fit)
-    if latent.axes:
-        copies = latent.copies
-    else:
-        copies = written_out(latent.rows.collapsed(), groupings.nesting) if groupings.levels else None
+    copies = latent.copies if latent.axes else None
+    if groupings.levels and not latent.axes:
+        copies = written_out(latent.rows.collapsed(), groupings.nesting)
     with pm.Model(model=None) as model:
         values = declare_parameters(parameters, priors, start)
         if copies is None:
             likelihood.marginal.require_exact()
-            pm.Potential(unused("likelihood"), likelihood.closed(values))
+            pm.Potential(unused("likelihood"), likelihood.expression(values))
             note = _INTEGRATED if groupings.levels else latent.not_drawn
             return Sampled(model, start, notes=(note,) if note else ())
 
@@ -56,11 +55,13 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
             near = (
                 latent.near_effects(values, estimated)
                 or _by_newton(likelihood, copies, values, estimated)
-                or _near(likelihood, values, estimated)
+                or _by_expansion(likelihood, values, estimated)
             )
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)
         standardised |= latent.sample(values, copies.rows, effects, estimated)
-    notes = tuple(filter(None, (_NON_CENTRED if groupings.levels and near is None else None, latent.not_drawn)))
+    notes: tuple[Note, ...] = (latent.not_drawn,) if latent.not_drawn else ()
+    if groupings.levels and near is None:
+        notes = (_NON_CENTRED, *notes)
     return Sampled(model, start, standardised, (*effect_axes(groupings), *latent.axes), notes)
 
 
@@ -107,7 +108,7 @@ def _by_newton(likelihood: Likelihood, copies: Copies, values: Values, estimated
     return Conditional(*found, values.factor, copies.nesting)
 
 
-def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near | None:
+def _by_expansion(likelihood: Likelihood, values: Values, estimated: Estimated) -> MovedExpansion | None:
     """The expansion of each cluster's log-likelihood about the estimate, at ``values``.
 
     It is per unit of the latent spread at the means, or it would hold only near the estimate.
@@ -122,14 +123,15 @@ def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near 
         rows = replace(rows, data={**rows.data, **centred})
 
     def parts(fixed: Tensor) -> Sequence[Part]:
-        named = {name: fixed[j] for j, name in enumerate(parameters.fixed)}
+        named = by_name(parameters.fixed, fixed)
         return latent.expanded(parameters.values({**estimated.values.named, **named}, []), rows, estimated)
 
-    centre: Array = fold(_per_spread(parameters, estimated.values))
-    if (expansion := Expansion.of(parts, centre, parameters.axes, shrink * np.array(estimated.effects))) is None:
+    centre = fold(_per_spread(parameters, estimated.values))
+    expansion = ClusterExpansion.of(parts, centre, parameters.axes, shrink * np.array(estimated.effects))
+    if expansion is None:
         return None
     factor = [[la.inner([_shrink(parameters, values)], [entry]) for entry in row] for row in values.factor]
-    return expansion.given(_per_spread(parameters, values), factor)
+    return MovedExpansion(expansion, _per_spread(parameters, values) - centre, factor)
 
 
 def _shrink(parameters: Parameters, values: Values) -> Tensor:

@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Matrix, Tensor, constant, log_sum_exp, spread_like, total
+from bayes_models.algebra import Array, Matrix, Tensor, constant, softmax, spread_like, total
 from bayes_models.graphs.data import Scope
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, Nesting, by_cluster
@@ -37,7 +37,7 @@ from mle_reference.errors import Note
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
 
-_LADDER = (11, 21, 41, 81, 161)
+_NODE_COUNTS = (11, 21, 41, 81, 161)
 _WITHIN_CLUSTERS = 21  # the fewest nodes for a row, beside those of random effects
 _MOST_REPEATS = 10_000  # that weights may add to the factors which are sampled
 _NOT_DRAWN = Note(
@@ -53,7 +53,7 @@ class SharedFactor(RowFactors):
     def __init__(self, parameters: Parameters, scope: Scope, labels: pd.Index, counts: Independent) -> None:
         super().__init__(parameters, scope, labels)
         self.counts, self.most_rows = counts, len(labels) + _MOST_REPEATS
-        self.rule = RowRule(_LADDER, _LADDER[2], lambda nodes: counts.cost * nodes)
+        self.rule = RowRule(_NODE_COUNTS, _NODE_COUNTS[2], lambda nodes: counts.cost * nodes)
         if parameters.groupings.levels:
             self.rule = self.rule._replace(cost=lambda nodes: counts.cost * (_row_nodes(nodes) + 2 * len(STEP_LIMITS)))
         if self.copies is None:
@@ -93,7 +93,11 @@ class SharedFactor(RowFactors):
         if not self.parameters.groupings.levels:
             return [_Integrated(rows, Quadrature(*self._as_effects(values, rows), nodes, True, fixed_points))]
         (part,), none = self.observed(values, rows), constant(np.zeros(len(rows.cluster)))
-        return [_WithinClusters(part, none, self._taus(values, rows), none, _row_nodes(nodes), self.counts.count)]
+        return [
+            _WithinClusters(
+                part, none, self._taus(values, rows), none, _row_nodes(nodes), self.counts.count, exact_slopes=True
+            )
+        ]
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
         """Even steps in t, which grow to the left for a gamma's long tail."""
@@ -105,7 +109,7 @@ class SharedFactor(RowFactors):
             z = GRID[::20]
             w = (w[..., None] + pt.sqrt(variance)[:, None, None] * z).reshape((len(at), len(t) * len(z)))
             logs = (logs[..., None] - z * z / 2).reshape((len(at), len(t) * len(z)))
-        return [Mixture({}, w, pt.exp(logs - log_sum_exp(logs, axis=1)[:, None]))]
+        return [Mixture({}, w, softmax(logs))]
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:
         if self.copies is None:
@@ -160,11 +164,11 @@ class SharedFactor(RowFactors):
         before, after = (self.counts.cells(y, *self.described.distribution(v, rows.data)[1:]) for v in (about, values))
         for (cells, (counts, log_mean, then)), (_, (_, now_log_mean, now)) in zip(before, after, strict=True):
             at = cells // self.counts.size
-            peak = fold(log_mean) + (modes + z_b)[at]
-            slope, curvature = map(fold, self.counts.count.slope_and_curvature(counts, constant(peak), then))
-            scale = (1 + fold(then["tau"]) * np.exp(peak)) / (1 + now["tau"] * np.exp(peak))
+            centre = fold(log_mean) + (modes + z_b)[at]
+            slope, curvature = map(fold, self.counts.count.slope_and_curvature(counts, constant(centre), then))
+            scale = (1 + fold(then["tau"]) * np.exp(centre)) / (1 + now["tau"] * np.exp(centre))
             precisions.append(by_cluster(scale * curvature, at, count))
-            pulls.append(by_cluster(scale * (slope + curvature * (peak - now_log_mean)), at, count))
+            pulls.append(by_cluster(scale * (slope + curvature * (centre - now_log_mean)), at, count))
         tau = self._taus(values, rows)
         w = modes * (2 * tau / (tau + taus))  # the modes shrink to 0 with τ
         slope, curvature = self.counts.count.beyond_normal_slopes(w, tau)
@@ -229,17 +233,8 @@ class _WithinClusters(Mismeasured):
 
     count: MixedPoisson
 
-    def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """The counts' own, averaged over w given them, less the variance of the slope (Louis 1982)."""
-        points, logs = self._at_nodes(shift)
-        chances = pt.exp(logs - log_sum_exp(logs, axis=-1)[..., None])
-        steps = pt.sqrt(self._variance(points)) * points
-        slopes, curvatures = self.exact.slope_and_curvature(self._centre(shift)[..., None] + steps)
-        slope = (chances * slopes).sum(axis=-1)
-        return slope, (chances * (curvatures - (slopes - slope[..., None]) ** 2)).sum(axis=-1)
-
-    def _given(self, centre: Tensor, step: Tensor) -> Tensor:
-        return super()._given(centre, step) + self.count.beyond_normal(step, self._variance(step))
+    def _log_integrand(self, centre: Tensor, step: Tensor) -> Tensor:
+        return super()._log_integrand(centre, step) + self.count.beyond_normal(step, self._variance(step))
 
     def _slopes(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         own = super()._slopes(centre, step)

@@ -12,7 +12,7 @@ from support import case_model, cases
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.checking.design.compare import compare_design
-from bayes_models.checking.part import Record
+from bayes_models.checking.record import Record
 from bayes_models.checking.views import view_of
 from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.regression import readings, true_values

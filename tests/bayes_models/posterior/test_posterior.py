@@ -17,7 +17,7 @@ from bayes_models.graphs.priors import prior
 from bayes_models.posterior import scoring
 from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling import run as sampling
-from bayes_models.sampling.nuts import Settings, run_nuts
+from bayes_models.sampling.nuts import NutsSettings, run_nuts
 from bayes_models.sampling.target import Target
 
 pytestmark = pytest.mark.sampling
@@ -114,7 +114,7 @@ def test_the_priors_own_draws_equal_the_graphs():
     graph = graph_of(mle.OrdinalMixed("rating ~ warm * contact + (1 + warm | judge)", table("wine")))
     with pm.Model() as bare:
         declare_parameters(graph.parameters, graph.default_priors())
-    outputs = run_nuts(Target(bare, graph.names), Settings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
+    outputs = run_nuts(Target(bare, graph.names), NutsSettings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
     direct = bm.prior_draws(graph.model, 20_000, seed=1)
     for name, draws in zip(graph.names, outputs, strict=True):
         below = 1.0 * (draws < direct[name].quantile(0.25))
@@ -125,7 +125,7 @@ def test_uniform_correlations_are_lkj_one():
     """Outside figure: in four dimensions each correlation then has variance 1/5."""
     with pm.Model() as bare:
         declare_correlations("r", [prior("Uniform", -1, 1)] * 6, [lambda values: 0.0] * 6)
-    (draws,) = run_nuts(Target(bare, ["r"]), Settings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
+    (draws,) = run_nuts(Target(bare, ["r"]), NutsSettings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
     squares = list(np.moveaxis(draws**2, -1, 0))
     errors = diagnose(list("abcdef"), squares)["mcse_mean"]
     assert (np.abs(np.mean(squares, axis=(1, 2)) - 0.2) < 4 * errors).all()
@@ -182,7 +182,7 @@ def test_the_runs_go_on_until_both_faults_are_mended_or_the_budget_is_spent(mode
 
     def faulty(ready, settings, *others):
         tried.append((settings.draws, settings.target_accept))
-        run, found = attempt(ready, Settings(100, 100, 4, 0.9), *others)
+        run, found = attempt(ready, NutsSettings(100, 100, 4, 0.9), *others)
         run.statistics["diverging"][:] = False
         run.statistics["diverging"][0, 0] = settings.draws > 200 and settings.target_accept < needed
         return run, found.assign(r_hat=1.0, ess_bulk=300 if settings.draws < 1000 else 900)

@@ -15,7 +15,7 @@ from bayes_models.algebra import constant
 from bayes_models.graphs.base import graph_of
 from bayes_models.posterior.chains import diagnose
 from bayes_models.responses import links
-from bayes_models.sampling.nuts import Settings, run_nuts
+from bayes_models.sampling.nuts import NutsSettings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import PLAIN
 from bayes_models.tape import Tape, fold
@@ -45,7 +45,7 @@ def simulated(formula, params, clusters=60, size=8, seed=0, **options):
 
 def assert_same_posterior(ours, target, names, draws=2500):
     """Means and spreads within four Monte Carlo errors of those of another model's chains."""
-    run = run_nuts(target, Settings(draws, 500, 2, 0.9), 5, lambda done: None)
+    run = run_nuts(target, NutsSettings(draws, 500, 2, 0.9), 5, lambda done: None)
     for name, theirs in zip(names, run.outputs, strict=True):
         mine = ours.draws[name].to_numpy().reshape(ours.record.shape)
         for one, other in ((mine, theirs), (np.abs(mine - mine.mean()), np.abs(theirs - mine.mean()))):

@@ -42,7 +42,7 @@ def test_both_engines_settle_their_standard_errors():
 @pytest.mark.sampling
 def test_a_graph_that_runs_out_of_nodes_cannot_disagree_slightly(monkeypatch):
     """Behaviour: a gap that its own rule can explain is inconclusive, and a large one still disagrees."""
-    monkeypatch.setitem(integrated._LADDERS, 2, (7, 13, 21))
+    monkeypatch.setitem(integrated._NODE_COUNTS, 2, (7, 13, 21))
     fit = three_levels(33).fit()
     check = bm.crosscheck(fit.model, fit, draws=0, progress=False)
     assert check.verdict == "inconclusive" and "ran out of nodes" in check.reason

@@ -1,35 +1,30 @@
-"""The rows of a cross-check's table of parts, and the record of the comparisons behind them."""
+"""The record of a cross-check's comparisons. The worst of each part is a row of its table of parts."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_models.graphs.base import IncomparableError
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 
 MOST_GAP = 0.02  # of a derived number, in standard errors; the estimates themselves may each be 0.01 apart
+LARGE_DF = 5_000  # degrees of freedom beyond this are as good as infinite, and are not compared
 
 
 @dataclass(frozen=True)
-class Part:
-    """A gap and its limit. A gap that is NaN disagrees, unless the part was ``skipped``."""
+class Comparison:
+    """A gap and its limit. A gap that is NaN disagrees, unless the comparison was ``skipped``."""
 
     gap: float
     limit: float
     worst: str = ""  # a sentence on the largest gap
     skipped: str = ""  # why it was not compared
-
-    @staticmethod
-    def not_compared(reason: str) -> "Part":
-        """A part that has no gap."""
-        return Part(np.nan, np.nan, skipped=reason)
 
     @property
     def disagrees(self) -> bool:
@@ -39,15 +34,28 @@ class Part:
     @property
     def result(self) -> str:
         """As the table shows it."""
-        return f"not compared: {self.skipped}" if self.skipped else "disagree" if self.disagrees else "agree"
+        if self.skipped:
+            return f"not compared: {self.skipped}"
+        return "disagree" if self.disagrees else "agree"
 
 
 class Record:
     """Every comparison so far, by part, and what could not be worked out."""
 
     def __init__(self) -> None:
-        self.made: dict[str, list[Part]] = defaultdict(list)
+        self.made: dict[str, list[Comparison]] = defaultdict(list)
         self.left_out: list[str] = []
+
+    def add(self, part: str, gap: float, limit: float, worst: str = "") -> None:
+        self.made[part].append(Comparison(gap, limit, worst))
+
+    def skip(self, part: str, reason: str) -> None:
+        """A whole part that cannot be compared."""
+        self.made[part].append(Comparison(np.nan, np.nan, skipped=reason))
+
+    def leave_out(self, what: str, reason: object) -> None:
+        """Something within a part that cannot be compared. A note lists these."""
+        self.left_out.append(f"{what} ({reason})")
 
     def compare(
         self, part: str, what: str, theirs: Any, ours: Any, unit: Array | float, limit: float = MOST_GAP
@@ -60,7 +68,7 @@ class Record:
             unit = np.ravel(unit)
             gaps = np.where(np.isinf(unit) | (np.isnan(theirs) & np.isnan(ours)), 0, gaps_between(theirs, ours, unit))
             j = int(gaps.argmax())
-            self.made[part].append(Part(gaps[j], limit, f"{what} is {theirs[j]:.5g}, and the check's {ours[j]:.5g}."))
+            self.add(part, gaps[j], limit, f"{what} is {theirs[j]:.5g}, and the check's {ours[j]:.5g}.")
 
     def compare_p(self, part: str, what: str, theirs: Any, ours: Any) -> None:
         """To 2% of a p-value, and a little more far in a tail."""
@@ -69,7 +77,7 @@ class Record:
 
     def require(self, part: str, holds: Any, otherwise: str) -> None:
         """Something that is right or wrong, such as a label."""
-        self.made[part].append(Part(0.0 if holds else np.inf, MOST_GAP, otherwise))
+        self.add(part, 0.0 if holds else np.inf, MOST_GAP, otherwise)
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
@@ -77,14 +85,14 @@ class Record:
         try:
             yield
         except IncomparableError as error:
-            self.left_out.append(f"{what} ({error})")
+            self.leave_out(what, error)
         except InputError:
             pass
 
-    def part(self, name: str, otherwise: str) -> Part:
+    def worst(self, part: str, otherwise: str) -> Comparison:
         """The comparison that came nearest to its limit. ``otherwise`` says why there may be none."""
-        made = self.made[name] or [Part.not_compared(otherwise)]
-        return max(made, key=lambda part: (np.nan_to_num(part.gap / part.limit, nan=np.inf), -part.limit))
+        made = self.made[part] or [Comparison(np.nan, np.nan, skipped=otherwise)]
+        return max(made, key=lambda each: (np.nan_to_num(each.gap / each.limit, nan=np.inf), -each.limit))
 
 
 def offered(call: Callable[[str], object]) -> list[str]:
@@ -99,12 +107,6 @@ def offered(call: Callable[[str], object]) -> list[str]:
 def call_text(method: str, *arguments: object, **keywords: object) -> str:
     """How a message names a call."""
     return f"{method}({', '.join([*map(repr, arguments), *(f'{k}={v!r}' for k, v in keywords.items())])})"
-
-
-def table_of(parts: Mapping[str, Part]) -> pd.DataFrame:
-    """See `CrossCheck.parts`."""
-    rows: Sequence[Any] = [(float(part.gap), float(part.limit), part.result) for part in parts.values()]
-    return pd.DataFrame(rows, pd.Index(list(parts), name="part"), ["gap", "limit", "result"])
 
 
 def gaps_between(one: Array, other: Array, unit: Array | float) -> Array:

@@ -1,6 +1,7 @@
-"""Lay recorded instructions out for the kernel: drop the unused, order the rest, and guard the rare branches."""
+"""Assemble recorded instructions for the kernel: drop the unused, order the rest, and guard the rare branches."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -12,7 +13,7 @@ _Path = tuple[tuple[int, int], ...]  # the switches, outermost first, whose bran
 
 
 @dataclass(frozen=True)
-class Layout:
+class Bytecode:
     """Values are the constants, then the inputs from address ``at``, then what the instructions write."""
 
     code: Array
@@ -24,7 +25,7 @@ class Layout:
     wanted: Array  # the addresses that were asked for
 
 
-def lay_out(recorder: Recorder, wanted: Array) -> Layout:
+def assemble(recorder: Recorder, wanted: Array) -> Bytecode:
     """The program that computes the ``wanted`` addresses."""
     steps = recorder.instructions
     at = (recorder.held // k.LINE + 1) * k.LINE
@@ -42,21 +43,23 @@ def lay_out(recorder: Recorder, wanted: Array) -> Layout:
             if ready[branch[0]] > place:
                 continue
             if branch not in flags:
-                switch, flags[branch], size = steps[branch[0]], size, size + 1
+                switch, flags[branch] = steps[branch[0]], size
+                size += 1
                 test = k.NOT_ALL if branch[1] else k.SOME
                 rows.append((test, flags[branch], 1, at + switch.c.address, 1, 0, switch.size, 0, 0, guard, 0))
             guard = flags[branch]
         a, b, c = (at + operand.address for operand in (step.a, step.b, step.c))
         if step.op in (k.GATHER, k.SCATTER):
             tables.append((recorder.tables[step.b.address] + at * (step.op == k.GATHER)).astype(np.uint32))
-            b, filled = filled, filled + len(tables[-1])
+            b = filled
+            filled += len(tables[-1])
         c = at + step.out + step.size if step.op >= k.EXP else c
         rows.append(
             (step.op, at + step.out, step.size, a, step.a.step, b, step.b.step, c, step.c.step, guard, step.wanted)
         )
     code = np.array(rows, np.int64).reshape(-1, len(k.FIELDS))
     constants = np.concatenate([np.ones(at - recorder.held), *recorder.constants[::-1]])
-    return Layout(code, np.concatenate(tables), constants, at, steps[0].size, size, wanted + at)
+    return Bytecode(code, np.concatenate(tables), constants, at, steps[0].size, size, wanted + at)
 
 
 def _ordered(steps: list[Instruction], roots: tuple[int, ...]) -> tuple[list[int], dict[int, int]]:
@@ -79,13 +82,16 @@ def _ordered(steps: list[Instruction], roots: tuple[int, ...]) -> tuple[list[int
 
 
 def _paths(steps: list[Instruction], order: list[int], roots: tuple[int, ...]) -> dict[int, _Path]:
+    """For each instruction, the branches that all of its users lie in."""
     paths: dict[int, _Path] = dict.fromkeys(roots, ())
     for number in order[::-1]:
         step = steps[number]
         for side, operand in enumerate((step.a, step.b, step.c)):
             path = (*paths[number], (number, side)) if step.op == k.SWITCH and side < 2 else paths[number]
             for source in operand.sources:
-                other = paths.get(source, path)
-                shared = next((i for i, pair in enumerate(zip(path, other, strict=False)) if pair[0] != pair[1]), None)
-                paths[source] = path[: min(len(path), len(other)) if shared is None else shared]
+                paths[source] = _common_start(path, paths.get(source, path))
     return paths
+
+
+def _common_start(one: _Path, other: _Path) -> _Path:
+    return tuple(branch for branch, _ in takewhile(lambda pair: pair[0] == pair[1], zip(one, other, strict=False)))
