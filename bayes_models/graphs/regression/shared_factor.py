@@ -100,11 +100,14 @@ class SharedFactor(RowFactors):
         ]
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
-        """Even steps in t, which grow to the left for a gamma's long tail."""
-        t = np.linspace(-7, 24, 125)
+        """The trapezoid rule in t. Its steps in w grow towards a gamma's long left tail.
+
+        They grow slowly, since the chance of a small count beside a large mean lies well out in that tail.
+        """
+        t = np.linspace(-6.25, 2.5, 125)
         tau = self._taus(values, self.rows.take(at))[:, None]
-        w = pt.sqrt(tau / (1 + tau)) * constant((t - np.expm1(-t)) / 2)
-        logs = self.counts.count.beyond_normal(w, tau) - w * w / (2 * tau) + constant(np.log1p(np.exp(-t)))
+        w = pt.sqrt(tau / (1 + tau)) * constant(2 * np.sinh(t))
+        logs = self.counts.count.beyond_normal(w, tau) - w * w / (2 * tau) + constant(np.log(np.cosh(t)))
         if variance is not None:
             z = GRID[::20]
             w = (w[..., None] + pt.sqrt(variance)[:, None, None] * z).reshape((len(at), len(t) * len(z)))

@@ -128,3 +128,13 @@ def test_calibration():
     assert "failed" not in set(coverage.status) and coverage.table()["width"].notna().all()
     priors = {"count": "Normal(0.5, 0.3)", "sd": "HalfNormal(0.5)", "zero": "Normal(-1, 0.5)", "tau": "HalfNormal(0.5)"}
     assert "failed" not in set(bm.sbc(fit.model, 2, priors=priors, **how).status)
+
+
+@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+def test_a_small_count_far_in_the_tail_of_a_shared_factor():
+    """Identity between the engines. Beside a mean of 3,000, a count of 1 needs a factor of about 1/3,000."""
+    rng = np.random.default_rng(1)
+    factor = rng.gamma(0.5, 2, 60)
+    data = pd.DataFrame({name: rng.poisson(3000 * factor * rng.gamma(100, 0.01, 60)) for name in "abc"})
+    check = bm.crosscheck(mle.NegativeBinomial("a + b + c ~ 1", data, own_dispersion=True), draws=0, progress=False)
+    assert check.verdict == "agree", check.reason
