@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.algebra import by_name, placeholder, slices
+from bayes_models.algebra import Array, by_name, placeholder, slices
 from bayes_models.checking.design.columns import key, numeric, ordered_levels
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError, some
 from bayes_models.tape import Program, prepare, shapes_of
-from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError
 from mle_reference.latent.levels import Level
@@ -31,7 +30,7 @@ _FEW_VALUES = 12  # of a number, which are then compared as levels
 _OWN_ROWS = 6  # of the table, that are predicted as they stand
 _UNDEFINED = "the check has no definition of it"
 
-Predicted = Mapping[str, Array]  # by kind, each (points, ..., outcomes)
+ByKind = Mapping[str, Array]  # predictions, each (points, ..., outcomes)
 
 
 def above(probabilities: Array) -> Array:
@@ -56,7 +55,7 @@ def values_of(spec: Spec) -> Array:
 
 
 # Each is given a prediction and the spec. A scale that is named after a kind of prediction needs no entry.
-SCALES: dict[str, Callable[[Predicted, Any], Array]] = {
+SCALES: dict[str, Callable[[ByKind, Any], Array]] = {
     "latent": lambda predicted, spec: predicted["link"],
     "probability": lambda predicted, spec: predicted["response"],
     "score": lambda predicted, spec: 1 + above(predicted["response"]).sum(axis=-1, keepdims=True),
@@ -75,7 +74,7 @@ CONTRASTS: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-def on_scale(predicted: Predicted, scale: str | None, spec: Spec) -> Array:
+def on_scale(predicted: ByKind, scale: str | None, spec: Spec) -> Array:
     if scale in SCALES:
         return SCALES[scale](predicted, spec)
     if (scale or "response") not in predicted:
@@ -83,7 +82,7 @@ def on_scale(predicted: Predicted, scale: str | None, spec: Spec) -> Array:
     return predicted[scale or "response"]
 
 
-def contrasted(first: Predicted, second: Predicted, scale: str, spec: Spec) -> Array:
+def contrasted(first: ByKind, second: ByKind, scale: str, spec: Spec) -> Array:
     """On a scale of `SCALES`, a contrast is a difference."""
     if scale not in CONTRASTS:
         return on_scale(first, scale, spec) - on_scale(second, scale, spec)
@@ -262,7 +261,7 @@ class GraphPredictions:
 
     def at(
         self, names: Sequence[str], points: Array, unknown: Collection[int] = (), shifts: Array | float = 0.0
-    ) -> dict[Any, Predicted]:
+    ) -> dict[Any, ByKind]:
         """By table. The effects of the ``unknown`` groupings are averaged over, and ``shifts`` are known ones' z'b."""
         program, kinds, z = self._program(tuple(names))
         named = dict(zip(names, points.T, strict=True))

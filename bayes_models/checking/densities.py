@@ -26,7 +26,7 @@ BUILT, SAMPLED = "built graph", "sampled density"  # the two parts
 MOST_GAP = 1e-3  # of a log-density, and relative for its slope
 _MOST_ROWS = 2_000  # that PyTensor evaluates without compiling
 _STEP = 1e-3  # in the sampler's whitened coordinates
-_MOST_DROP = 1_000  # of the log-density from its maximum, for each dimension; a draw from the posterior has about ½
+_MOST_DROP = 1_000  # of the log-density from its mode, for each dimension; a draw from the posterior has about ½
 
 
 class BuiltDensity:
@@ -101,7 +101,8 @@ def compare_sampled(sampling: Sampling, record: Record, rng: np.random.Generator
     worst = f"Between its draws the sampler's log-density is up to {gap:.3g} off that of bm.build."
     slope_gap = _slope_gap(ready.target, points, rng)
     if slope_gap > gap:
-        gap, worst = slope_gap, f"The sampler's gradient is {slope_gap:.2%} off the slope of its density."
+        gap = slope_gap
+        worst = f"The sampler's gradient is {slope_gap:.2%} off the slope of its density."
     return record.add(SAMPLED, gap, limit, worst)
 
 
@@ -146,7 +147,8 @@ def _log_jacobian(built: BuiltDensity, sampling: Sampling, read: Reader, point: 
 
     moved = changes(np.eye(target.whitened, target.size))
     block = [own.reshape(target.whitened, -1) for name, own in moved.items() if name not in standardised.values()]
-    total, first = np.linalg.slogdet(np.hstack(block))[1], target.whitened
+    total = np.linalg.slogdet(np.hstack(block))[1]
+    first = target.whitened
     for name, stands_for in standardised.items():
         terms, clusters = target.shapes[name]
         size = terms * clusters

@@ -46,10 +46,12 @@ def compare_posterior(
     draws = few.record.named()
     for level in (level for level in view.spec.levels if f"effect[{level.name}]" in draws):
         at = some(len(level.labels), UNITS, rng)
-        table, values = few.random_effects(level.name), draws[f"effect[{level.name}]"]
+        table = few.random_effects(level.name)
+        values = draws[f"effect[{level.name}]"]
         checked.compare(POSTERIOR, f"random_effects({level.name!r})", table.iloc[at], values[:, at])
     for name in (name for name in draws if name.startswith("true[")):
-        at, covariate = some(len(view.spec.data), UNITS, rng), name.removeprefix("true[").removesuffix("]")
+        at = some(len(view.spec.data), UNITS, rng)
+        covariate = name.removeprefix("true[").removesuffix("]")
         table = few.true_values(covariate)
         checked.compare(POSTERIOR, f"true_values({covariate!r})", table.iloc[at], draws[name][:, at])
     with record.attempt("loo()"):

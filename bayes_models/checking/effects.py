@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_models.checking.averages import STEPS, GraphPredictions, Predicted, Scenarios, contrasted, on_scale
+from bayes_models.checking.averages import STEPS, ByKind, GraphPredictions, Scenarios, contrasted, on_scale
 from bayes_models.checking.checked import CheckedFit, CheckedResult, column, logged
 from bayes_models.checking.design.columns import key
 from bayes_models.checking.record import LARGE_DF, call_text, offered
@@ -57,7 +57,7 @@ class Averages:
         self.counted = self.spec.ratio_name == "rate ratio"
         self.response = "response" if self.spec.ratings() is None else "probability"
 
-    def compare(self, checked: CheckedResult) -> Predicted | None:
+    def compare(self, checked: CheckedResult) -> ByKind | None:
         """It gives the population's predictions on the grid, if there is one."""
         try:
             population = self.predictions.at(checked.names, checked.points, range(len(self.spec.levels)))
@@ -93,7 +93,7 @@ class Averages:
             self._pairs(checked, grid, adjust="bonferroni", level=0.9, **by)
         return grid
 
-    def _effects(self, checked: CheckedResult, predicted: Mapping[Any, Predicted], scale: str | None) -> None:
+    def _effects(self, checked: CheckedResult, predicted: Mapping[Any, ByKind], scale: str | None) -> None:
         """On one scale the rows are split by a column."""
         scenarios = self.scenarios
         keywords: dict[str, Any] = {"scale": scale} if scale else {}
@@ -132,7 +132,7 @@ class Averages:
                     yield f"{name}: {label(value)} vs {label(first)}", (name, value), (name, first), 1.0
 
     def _contrast(
-        self, checked: CheckedResult, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any
+        self, checked: CheckedResult, predicted: Mapping[Any, ByKind], definition: str, **keywords: Any
     ) -> None:
         """A ratio is averaged over the distinct rows alike, as ``data=``, unless fitted rows have true values."""
         scenarios = self.scenarios
@@ -141,9 +141,10 @@ class Averages:
         shares: Array = scenarios.weights
         data = None
         if definition == "ratio" and not self.view.mismeasured:
-            shares, data = np.ones(len(scenarios.rows)), scenarios.rows[list(scenarios.counts)]
+            shares = np.ones(len(scenarios.rows))
+            data = scenarios.rows[list(scenarios.counts)]
 
-        def average(value: Any) -> Predicted:
+        def average(value: Any) -> ByKind:
             return {kind: shares @ own / shares.sum() for kind, own in predicted[name, value].items()}
 
         with checked.record.attempt(what := call_text("contrast", name, **keywords)):
@@ -163,7 +164,7 @@ class Averages:
             else:
                 checked.compare("effects", what, table, values, keywords.get("level", 0.95), floor, null=float(ratio))
 
-    def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
+    def marginal(self, grid: ByKind, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
         """(points, cells, outcomes) means, where each cell has its value of any ``by`` and of the shown column."""
         scenarios = self.scenarios
         shown = [keywords["by"], scenarios.focal[0]] if "by" in keywords else scenarios.focal[:1]
@@ -175,7 +176,7 @@ class Averages:
         scale = keywords.get("scale") or ("response" if self.spec.ratings() is None else "latent")
         return shares / shares.sum(axis=1, keepdims=True) @ on_scale(grid, scale, self.spec)
 
-    def _means(self, checked: CheckedResult, grid: Predicted, **keywords: Any) -> None:
+    def _means(self, checked: CheckedResult, grid: ByKind, **keywords: Any) -> None:
         shown, at = self.scenarios.focal[0], self.scenarios.at or None
         with checked.record.attempt(what := call_text("means", shown, **keywords)):
             table = checked.result.means(shown, at=at, **keywords)
@@ -191,7 +192,7 @@ class Averages:
                 floor = np.fmax(floor, _NO_CHANCE if keywords.get("scale") == "zero" else 0.0)
                 checked.compare("means", what, table, values, keywords.get("level", 0.95), floor)
 
-    def _pairs(self, checked: CheckedResult, grid: Predicted, **keywords: Any) -> None:
+    def _pairs(self, checked: CheckedResult, grid: ByKind, **keywords: Any) -> None:
         shown = self.scenarios.focal[0]
         level = keywords.get("level", 0.95)
         ratio = keywords.get("scale", "").endswith("_ratio")
@@ -227,7 +228,7 @@ class Averages:
             means = len({each for k in family for each in pairs[k][-2:]})
             _compare_family(checked, what, table, values, adjust, means, level)
 
-    def main_effect(self, grid: Predicted | None) -> tuple[dict[str, Array], Array | None]:
+    def main_effect(self, grid: ByKind | None) -> tuple[dict[str, Array], Array | None]:
         """For `parameters.compare_terms`. The shown column must enter as it stands, beside an intercept."""
         spec, scenarios = self.spec, self.scenarios
         if grid is None:
@@ -253,7 +254,7 @@ class Averages:
         means = means if terms[alone[0]][0].coded else means[:, :2]
         return {alone[0]: (means[:, 1:] - means[:, :1]).reshape(len(means), -1)}, unit
 
-    def _new_clusters(self, checked: CheckedResult, population: Predicted) -> None:
+    def _new_clusters(self, checked: CheckedResult, population: ByKind) -> None:
         """Rows of unseen clusters, and of none, have the population's average."""
         rows = self.scenarios.tables["own"].rows
         keywords = {"x": "true"} if "x" in self.spec.averaging else {}
@@ -277,7 +278,8 @@ class Averages:
 
         def expected(points: Array, effects: Mapping[int, Array]) -> Array:
             """Given the (points, clusters, terms) effects of some groupings."""
-            own, shifts = self.scenarios.own, np.zeros((len(points), len(self.predictions.rows)))
+            own = self.scenarios.own
+            shifts = np.zeros((len(points), len(self.predictions.rows)))
             for k, each in effects.items():
                 shifts[:, self.predictions.spans["own"]] += np.sum(each[:, levels[k].codes[own]] * levels[k].z[own], -1)
             unknown = [k for k in range(len(levels)) if k not in effects]

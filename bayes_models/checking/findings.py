@@ -16,7 +16,9 @@ _SHIFTED = 0.5  # in standard errors
 
 def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
     """A sentence for each parameter whose posterior is skewed, of another width, shifted, or moved by its prior."""
-    table, own, draws = posterior.table(), fit.conf_int(), posterior.draws
+    table = posterior.table()
+    own = fit.conf_int()
+    draws = posterior.draws
     by_priors = posterior.prior_sensitivity()["shift"]
     notes = []
     for name in shown_parameters(fit.spec):
@@ -36,7 +38,8 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
         if abs(skewness) > _SKEWED and np.sign(skewness) * np.log(tails) > 0.2:
             traits.append(f"is skewed to the {'right' if skewness > 0 else 'left'} (skewness {skewness:.1f})")
         if se > 0:
-            ratio, shift = (row["upper"] - row["lower"]) / (upper - lower), (row["median"] - fit.params[name]) / se
+            ratio = (row["upper"] - row["lower"]) / (upper - lower)
+            shift = (row["median"] - fit.params[name]) / se
             if ratio < 1 / _WIDER or ratio > _WIDER:
                 traits.append(f"is {'wider' if ratio > 1 else 'narrower'} than the fit's interval ({ratio:.2f} times)")
             if abs(shift) > _SHIFTED:

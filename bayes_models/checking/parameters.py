@@ -16,7 +16,8 @@ from mle_reference.results.small_sample import ChiSquareShape
 
 def compare_table(checked: CheckedFit, intervals: IntervalCheck, rng: np.random.Generator) -> None:
     """`Fit.table`, with the methods that give its columns one by one."""
-    fit, record, table = checked.result, checked.record, checked.result.table()
+    fit, record = checked.result, checked.record
+    table = checked.result.table()
     for name, public in (("estimate", fit.params), ("se", fit.bse), ("p", fit.pvalues)):
         part = "tests" if name == "p" else "intervals"
         record.require(part, table[name].equals(public), f"The column {name} of table() is not the fit's own.")
@@ -38,7 +39,8 @@ def compare_table(checked: CheckedFit, intervals: IntervalCheck, rng: np.random.
 
 def _compare_conf_int(checked: CheckedFit, plain: Array, unit: Array) -> None:
     """The t intervals of the ``plain`` parameters at three levels, and all of Wald's."""
-    fit, record, values, slopes = checked.result, checked.record, checked.points[0], checked.jacobian
+    fit, record, slopes = checked.result, checked.record, checked.jacobian
+    values = checked.points[0]
     low, high = np.transpose([each.bounds for each in fit.spec.parameters])
     names = np.array(checked.names)
     for level, keywords in ((0.95, {}), (0.8, {"level": 0.8}), (0.99, {"alpha": 0.01})) if plain.any() else ():
@@ -59,8 +61,11 @@ def _compare_tests(
     checked: CheckedFit, intervals: IntervalCheck, table: pd.DataFrame, at: Array, rng: np.random.Generator
 ) -> None:
     """The t and the p-value of the parameters ``at``, and `wald_test` for one of them."""
-    fit, record, values, slopes = checked.result, checked.record, checked.points[0, at], checked.jacobian[at]
-    ratio, ours = "t" if "t" in table else "z", values / checked.errors(slopes)
+    fit, record = checked.result, checked.record
+    values = checked.points[0, at]
+    slopes = checked.jacobian[at]
+    ratio = "t" if "t" in table else "z"
+    ours = values / checked.errors(slopes)
     for theirs in (table[ratio], fit.tvalues):
         record.compare("tests", f"A {ratio} in table()", theirs[at], ours, 1 + np.abs(ours) / 10)
     record.compare_p("tests", "A p-value in table()", table["p"][at], checked.pvalues(slopes, values))
@@ -105,7 +110,8 @@ def _compare_large(checked: CheckedFit, name: str, j: int, ends: Array) -> None:
         theirs, ours = np.ptp(np.arctanh(ends)), 2 * half / (1 - value**2)
     else:
         power = 2 if name.startswith("sd[") else 1
-        theirs, symmetric = np.ptp(ends**power), 2 * half * power * value ** (power - 1)
+        theirs = np.ptp(ends**power)
+        symmetric = 2 * half * power * value ** (power - 1)
         ours = np.clip(theirs, symmetric, symmetric * (1 + (power * half / value) ** 2 / 2))
     checked.record.compare("intervals", f"The length of the interval of {name}", theirs, ours, ours)
 
@@ -115,7 +121,8 @@ def compare_ratios(checked: CheckedResult) -> None:
     result, view, spec, record = checked.result, checked.view, checked.spec, checked.record
     at = np.flatnonzero(view.of_kind("coefficient")).tolist()
     with record.attempt("ratios()"):
-        table, logs = result.ratios(), view.ratio_sign * checked.points[:, at]
+        table = result.ratios()
+        logs = view.ratio_sign * checked.points[:, at]
         record.require("intervals", list(table.index) == [checked.names[j] for j in at], "ratios() has other rows.")
         if isinstance(checked, CheckedFit):
             own = checked.has_own_interval(at)  # as a weak slope has
@@ -133,7 +140,9 @@ def compare_ratios(checked: CheckedResult) -> None:
 def compare_criteria(checked: CheckedFit, root: Array) -> None:
     """In a survey each parameter counts as its design effect under the covariance's ``root``, and there is no BIC."""
     fit, mode, count = checked.result, checked.mode, len(checked.names)
-    record, deviance, unit = checked.record, -2 * mode.loglike, max(1.0, 2e-4 * abs(mode.loglike))
+    record = checked.record
+    deviance = -2 * mode.loglike
+    unit = max(1.0, 2e-4 * abs(mode.loglike))
     record.compare("tests", "The deviance", fit.deviance, deviance, unit)
     if fit.spec.survey is None:
         record.compare("tests", "AIC", fit.aic, deviance + 2 * count, unit)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.algebra import placeholder
+from bayes_models.algebra import Array, placeholder
 from bayes_models.checking.averages import MOST_ROWS, STEPS, on_scale, with_unused_categories
 from bayes_models.checking.checked import CheckedFit, column, t_quantile
 from bayes_models.checking.intervals import IntervalCheck
@@ -15,7 +15,6 @@ from bayes_models.checking.record import call_text, offered
 from bayes_models.graphs.base import LatentMeans, Prediction
 from bayes_models.search.surface import FixedPoint, FixedPointSolver
 from bayes_models.tape import prepare, shapes_of
-from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 
 PART = "predictions"

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_models.checking import parameters, printed
 from bayes_models.checking.checked import CheckedFit
-from bayes_models.checking.claim import Claim
 from bayes_models.checking.effects import Averages
+from bayes_models.checking.estimates import Claim
 from bayes_models.checking.intervals import IntervalCheck
 from bayes_models.checking.intraclass import compare_icc
 from bayes_models.checking.items import compare_items

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.checking.claim import claims
 from bayes_models.checking.densities import compare_built, compare_sampled
 from bayes_models.checking.design.compare import compare_design
 from bayes_models.checking.draws import compare_posterior
 from bayes_models.checking.effects import Averages
-from bayes_models.checking.estimates import Estimates
+from bayes_models.checking.estimates import Estimates, claims
 from bayes_models.checking.findings import interval_findings
 from bayes_models.checking.record import Comparison, Record
 from bayes_models.checking.reported import compare_reported
@@ -131,11 +130,15 @@ def crosscheck(
     _require_own(model, fit)
     claimed = claims(fit, estimates, standard_errors, decimals)
     rule = graph.shared_rule(fit)
-    graph, rng, record = graph_of(model, {**fit.options, **rule}), np.random.default_rng(0), Record()
+    graph = graph_of(model, {**fit.options, **rule})
+    rng = np.random.default_rng(0)
+    record = Record()
 
     with stage("Searching for the graph's mode (the first run ever also compiles a kernel)", progress), untraced():
         found = Estimates(fit, _mode_of(graph, fit), *claimed, rule)
-        mode, obstacle, table, view = found.mode, found.obstacle(), found.table(), view_of(graph)
+        mode, obstacle = found.mode, found.obstacle()
+        table = found.table()
+        view = view_of(graph)
         skipped = "there is no mode to compare" if obstacle else ""
         with muted():  # the user did not ask for these tables
             compare_design(view, record, rng)

@@ -30,7 +30,7 @@ from bayes_models.algebra import Array, Tensor
 from bayes_models.graphs.data import Axes, Scope, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.given import resolve
-from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
+from bayes_models.graphs.priors import Bounds, Prior, Priors, centring, draw_jointly
 from bayes_models.search import sandwich
 from bayes_models.search.knots import split
 from bayes_models.search.mode import Mode, curvature_root, search_mode
@@ -142,7 +142,7 @@ class Graph(ABC, Generic[SpecT]):
 
     def prior_arguments(self, priors: Priors, draws: Numbers) -> dict[str, Array]:
         """For each prior, the draws of the quantity that it is the prior of."""
-        return {name: draws[name] + shift_of(chosen.centre, draws) for name, chosen in priors.items()}
+        return {name: draws[name] + centring(chosen.centre, draws) for name, chosen in priors.items()}
 
     def allowed(self, params: Array) -> Array:
         """Which rows of (draws, parameters) meet the joint constraints, beyond bounds and the thresholds' order."""

@@ -13,7 +13,7 @@ from pymc.logprob.transforms import Transform
 from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
 from bayes_models.graphs.dirichlet import FEW_THRESHOLDS, Shares
 from bayes_models.graphs.names import unused, variable_name
-from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_last, centres_of, draw_jointly, shift_of
+from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_last, centres_of, centring, draw_jointly
 from bayes_models.tape import fold
 
 _REAL = (-np.inf, np.inf)
@@ -109,7 +109,7 @@ def declare_all(
         source = partial(_at_centre, units, name, chosen.centre)
         if chosen.centre:
             centred = declare(f"{label[name]} centred", chosen, _REAL, source)
-            values[name] = pm.Deterministic(variable_name(label[name]), centred - shift_of(chosen.centre, values))
+            values[name] = pm.Deterministic(variable_name(label[name]), centred - centring(chosen.centre, values))
         else:
             values[name] = declare(label[name], chosen, bounds[name], source)
     if ordered:
@@ -127,7 +127,7 @@ def _stacked_source(sources: Sequence[Source]) -> Source:
 
 def _at_centre(units: Callable[[Numbers], Numbers], name: str, centre: Mapping[str, float], values: Numbers) -> Any:
     values = units(values)
-    return values[name] + shift_of(centre, values)
+    return values[name] + centring(centre, values)
 
 
 def declare_correlations(name: str, priors: Sequence[Prior], sources: Sequence[Source]) -> Matrix:
@@ -235,7 +235,7 @@ def _declare_ordered(
 ) -> dict[str, Tensor]:
     """The parameters that must rise, declared as one vector at their ``centres``."""
     names, chosen = list(centres), [priors[name] for name in centres]
-    shift_at = cache(lambda *weights: constant(0.0) + shift_of(dict(weights), others))  # thresholds mostly share one
+    shift_at = cache(lambda *weights: constant(0.0) + centring(dict(weights), others))  # thresholds mostly share one
     shifts = [shift_at(*centre.items()) for centre in centres.values()]
     zero = constant(0.0)
     # The vector is centred as a whole, so a member whose own prior has another centre is moved to that.

@@ -230,9 +230,9 @@ def draw_jointly(
         if exchangeable:
             values.update(zip(centres, np.sort([values[name] for name in centres], axis=0), strict=True))
         for name in centres_last(priors, names):
-            values[name] = values[name] - shift_of(priors[name].centre, values)
+            values[name] = values[name] - centring(priors[name].centre, values)
         table = np.column_stack([values[name] for name in names])
-        rising = np.reshape([values[name] + shift_of(centre, values) for name, centre in centres.items()], (-1, batch))
+        rising = np.reshape([values[name] + centring(centre, values) for name, centre in centres.items()], (-1, batch))
         table = table[(np.diff(rising, axis=0) > 0).all(axis=0)]
         kept = np.vstack([kept, table if allowed is None else table[allowed(table)]])
         if len(kept) >= count:
@@ -241,8 +241,8 @@ def draw_jointly(
     raise InputError("The priors almost never meet the model's constraints, such as rising thresholds. Narrow them.")
 
 
-def shift_of(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
-    """Σ weight · parameter, of numbers or of tensors."""
+def centring(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
+    """What a prior's ``centre`` adds to its parameter: Σ weight · other parameter, of numbers or of tensors."""
     return total([np.float64(weight) * values[name] for name, weight in centre.items()])
 
 

@@ -65,7 +65,7 @@ class Mismeasured:
             step = (distance - centre) * curvature * variance / (1 + curvature * variance)
         for limit in STEP_LIMITS:
             slope, curvature = self._slopes(centre, step)
-            curvature = pt.maximum(curvature, 0)  # see `quadrature.moments`
+            curvature = pt.maximum(curvature, 0)  # see `quadrature.quadratic_expansion`
             pull = slope + curvature * step
             step = step + pt.clip(pull * variance / (1 + curvature * variance) - step, -limit, limit)
         return step, pull, curvature

@@ -11,13 +11,12 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from scipy.linalg import block_diag
 
-from bayes_models.algebra import Tensor, slices
+from bayes_models.algebra import Array, Tensor, slices
 from bayes_models.graphs.declare import Numbers, is_hyperparameter, is_prior, value_of
 from bayes_models.graphs.names import variable_name
 from bayes_models.search.ascent import Ascent, ascend
 from bayes_models.search.surface import jacobian_of
 from bayes_models.tape import Program, Whitening, fold, prepare
-from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 
 

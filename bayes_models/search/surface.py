@@ -162,7 +162,9 @@ class Surface:
 
     def values(self, at: Array, moves: Array, units: Array) -> Array:
         """(moves, units): some entries of the terms, numbered through them all, at ``at`` plus each of ``moves``."""
-        points, terms, found = self._solver.around(at, moves), self._objective.terms, []
+        points = self._solver.around(at, moves)
+        terms = self._objective.terms
+        found = []
         for term, span in zip(terms, slices(len(term.weights) for term in terms), strict=True):
             program = prepare(self._solver.inputs, [], [term.values])
             own = units[(span.start <= units) & (units < span.stop)] - span.start

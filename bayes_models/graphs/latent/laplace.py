@@ -93,7 +93,8 @@ class Laplace:
             for free in candidates
             if free in used
         }
-        solver, solved = _JointModeSolver(self, shapes), fixed_points[0].variable
+        solver = _JointModeSolver(self, shapes)
+        solved = fixed_points[0].variable
         function = prepare(shapes | shapes_of(solved), [total]).function()
 
         def evaluate(at: Array) -> tuple[float, Array]:
@@ -237,7 +238,7 @@ class _JointModeSolver:
             if not 1e-20 < gain < before / 20:
                 try:
                     precision, concave = factored(curvature), True
-                except np.linalg.LinAlgError:  # g is not concave here, so step as `quadrature.moments` would
+                except np.linalg.LinAlgError:  # g is not concave here; see `quadrature.quadratic_expansion`
                     precision, concave = factored(np.maximum(curvature, 0)), False
                 step = precision.solve(pull)
                 gain = step @ pull

@@ -51,7 +51,7 @@ def columns_of(parts: Sequence[Part]) -> list[Tensor]:
     return [(np if isinstance(own[0], np.ndarray) else pt).concatenate(own) for own in columns]
 
 
-def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[Matrix, list[Tensor]]:
+def quadratic_expansion(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[Matrix, list[Tensor]]:
     """A and h by cluster, such that near ``effects`` the log-likelihood of b is about h'b − ½ b'Ab.
 
     A row that is not concave there, such as an inflated zero, adds its slope and no curvature. So A is positive
@@ -73,7 +73,7 @@ def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[M
 
 
 class Conditional:
-    """The Gaussian for θ that `moments` and a standard normal prior imply, outer effects first and inner given them."""
+    """The Gaussian for θ that a `quadratic_expansion` and its prior imply: the outer effects, then the inner."""
 
     def __init__(self, curvature: Matrix, pull: list[Tensor], factor: Matrix, nesting: Nesting) -> None:
         self.nesting, outer = nesting, nesting.outer_columns
@@ -134,7 +134,7 @@ def conditional_modes(
     reach /= [[1.0 if j in parts[0].rows.loads else parts[0].rows.unit] for j in range(size)]
 
     def step(effects: list[Tensor], limit: Tensor) -> tuple[list[Tensor], Tensor]:
-        near = Conditional(*moments(parts, effects, count), factor, nesting)
+        near = Conditional(*quadratic_expansion(parts, effects, count), factor, nesting)
         target = effects_of(factor, *near.place([constant(np.zeros(1))] * size), nesting)
         moves = [new - old for new, old in zip(target, effects, strict=True)]
         length = la.total([pt.abs(move) * scale for move, scale in zip(moves, reach, strict=True)])
@@ -171,10 +171,11 @@ class Quadrature:
         standard = [constant(p[None, :, None]) for p in outer_points] + [constant(p[None, None]) for p in inner_points]
         if adaptive:
             modes = conditional_modes(parts, factor, nesting, fixed_points)
-            near = Conditional(*moments(parts, modes, count), factor, nesting)
+            near = Conditional(*quadratic_expansion(parts, modes, count), factor, nesting)
             near.freeze()
             outer, inner = near.place(standard)
-            outer_volume, inner_volume = -la.log_diagonal(near.outer_root), -la.log_diagonal(near.inner_root)
+            outer_volume = -la.log_diagonal(near.outer_root)
+            inner_volume = -la.log_diagonal(near.inner_root)
         else:
             outer = [x + np.zeros((len(nesting.weights), 1, 1)) for x in standard[:split]]
             inner = [y + np.zeros((count, 1, 1)) for y in standard[split:]]

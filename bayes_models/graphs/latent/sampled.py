@@ -15,7 +15,7 @@ from bayes_models import algebra as la
 from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.declare import mark_coupling
 from bayes_models.graphs.latent.groupings import Copies, Groupings
-from bayes_models.graphs.latent.quadrature import Conditional, Part, moments
+from bayes_models.graphs.latent.quadrature import Conditional, Part, quadratic_expansion
 from bayes_models.graphs.latent.stages import stages_of
 from bayes_models.graphs.latent.variables import level_factors
 from bayes_models.graphs.names import unused, variable_name
@@ -39,7 +39,7 @@ class ClusterExpansion:
         ``parts`` is the response at a vector of the fixed parameters, and ``axes`` are moves in those of order one.
         """
         free = la.placeholder(len(fixed))
-        curvature, pull = moments(parts(free), list(map(constant, effects)), effects.shape[1])
+        curvature, pull = quadratic_expansion(parts(free), list(map(constant, effects)), effects.shape[1])
         slope = pt.stack([h - la.inner(row, list(effects)) for h, row in zip(pull, curvature, strict=True)])
         steps = 1e-6 * axes
         points = fixed + np.vstack([np.zeros(len(fixed)), steps.T])

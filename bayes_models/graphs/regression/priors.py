@@ -17,7 +17,7 @@ from bayes_models.algebra import Array, Tensor
 from bayes_models.graphs.declare import Floors, Numbers, declare_all, use_softplus
 from bayes_models.graphs.latent import priors as effects
 from bayes_models.graphs.names import variable_name
-from bayes_models.graphs.priors import Ordered, Prior, Priors, draw_jointly, shift_of
+from bayes_models.graphs.priors import Ordered, Prior, Priors, centring, draw_jointly
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Values
 from mle_reference.errors import InputError
@@ -49,7 +49,7 @@ def settled(parameters: Parameters, priors: Priors) -> Priors:
 
 def rescaled(parameters: Parameters, priors: Priors, values: Numbers, power: int) -> dict[str, Any]:
     """Numbers from the units of the priors to the user's (+1), or back (−1)."""
-    spread = np.exp(power * shift_of(_per(parameters, priors), values))
+    spread = np.exp(power * centring(_per(parameters, priors), values))
     return {**values, **{name: values[name] * spread for name in parameters.per_spread if name in values}}
 
 
@@ -95,7 +95,7 @@ def declare_parameters(parameters: Parameters, priors: Priors, start: Numbers | 
             _use_softplus_if_needed(parameters, named[name], start[name])
     named |= measurement.declare_covariances(priors, named) if measurement else {}
 
-    spread = pt.exp(shift_of(per, named)) if per else None
+    spread = pt.exp(centring(per, named)) if per else None
     named |= {name: pm.Deterministic(variable_name(name), spread * named[name]) for name in labels if name in named}
     factor = effects.declare_factor(parameters.groupings, priors, start, labels, spread, units)
     return parameters.values(named, factor)

@@ -14,7 +14,7 @@ from bayes_models.graphs.base import Sampled
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, written_out
 from bayes_models.graphs.latent.priors import off_boundary
-from bayes_models.graphs.latent.quadrature import Conditional, Part, moments
+from bayes_models.graphs.latent.quadrature import Conditional, Part, quadratic_expansion
 from bayes_models.graphs.latent.sampled import ClusterExpansion, MovedExpansion, sampled_effects
 from bayes_models.graphs.latent.variables import effect_axes
 from bayes_models.graphs.names import unused
@@ -104,7 +104,7 @@ def _by_newton(likelihood: Likelihood, copies: Copies, values: Values, estimated
         return None
     growth = _shrink(latent.parameters, estimated.values) / _shrink(latent.parameters, values)
     effects = [growth * constant(own[copies.innermost]) for own in estimated.effects]
-    found = moments(latent.observed(values, copies.rows), effects, len(copies.innermost))
+    found = quadratic_expansion(latent.observed(values, copies.rows), effects, len(copies.innermost))
     return Conditional(*found, values.factor, copies.nesting)
 
 

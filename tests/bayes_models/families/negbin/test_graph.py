@@ -130,7 +130,6 @@ def test_calibration():
     assert "failed" not in set(bm.sbc(fit.model, 2, priors=priors, **how).status)
 
 
-@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 def test_a_small_count_far_in_the_tail_of_a_shared_factor():
     """Identity between the engines. Beside a mean of 3,000, a count of 1 needs a factor of about 1/3,000."""
     rng = np.random.default_rng(1)
