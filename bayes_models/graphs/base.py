@@ -3,7 +3,7 @@
 A model has three forms, which the cross-check holds to one another and to the reference engine:
 
 - `Graph.build`, the model of the paper in plain PyMC, for users;
-- `Graph.objective`, the likelihood with the latent variables integrated out, whose maximum is the estimate;
+- `Graph.objective`, the likelihood with the latent variables integrated out, whose mode is the estimate;
 - `Graph.for_sampling`, the posterior of the first in the coordinates that sample best.
 
 To add to a model, add to those three. A parameter made by `declare.declare_all` then has its prior, its draws in
@@ -185,7 +185,7 @@ class Graph(ABC, Generic[SpecT]):
     def objective(self, x: Tensor) -> Objective:
         """The integrated model in unconstrained coordinates of order one.
 
-        A boundary should be an ordinary point of them: a variance is x², so that zero is a smooth maximum.
+        A boundary should be an ordinary point of them: a variance is x², so that zero can be a smooth mode.
         """
 
     def find_mode(self) -> Mode:

@@ -31,7 +31,7 @@ _PIECE = 600_000  # rows by nodes, in one term of the objective
 _MOST_CELLS = 40_000_000  # and in all
 _PIECE_OF_ROWS = 20_000  # in one term of a model without effects
 _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check compares
-_EFFECT_FLOOR = 0.05  # of the unit in which it compares them, as a step of η
+_EFFECT_FLOOR = 0.05  # the least unit of their gaps, as a step of η
 
 WithNodes = Callable[[Tensor, int], Objective]  # an objective at some coordinates, by so many nodes
 
@@ -39,7 +39,7 @@ WithNodes = Callable[[Tensor, int], Objective]  # an objective at some coordinat
 class RowRule(NamedTuple):
     """The quadrature of a latent variable that each row has of its own."""
 
-    node_counts: tuple[int, ...]  # of nodes, in a model without effects
+    node_counts: tuple[int, ...]  # in a model without effects
     most_fixed: int  # see `Marginal.fixed_nodes`
     cost: Callable[[int], int]  # of a row with so many nodes, in log-probabilities of a rating
 
@@ -51,8 +51,12 @@ class Known(NamedTuple):
     moments: Callable[[Rows], tuple[Tensor, Tensor]]  # the mean and the variance of z'b, for any rows of those clusters
 
 
+def _with_nodes(objective: WithNodes, nodes: int) -> Callable[[Tensor], Objective]:
+    return lambda x: objective(x, nodes)
+
+
 def _mode_with(objective: WithNodes, nodes: int, start: Array | Mode) -> Mode:
-    return replace(search_mode(lambda x: objective(x, nodes), start), nodes=nodes)
+    return replace(search_mode(_with_nodes(objective, nodes), start), nodes=nodes)
 
 
 def _refined(objective: WithNodes, start: Array, node_counts: Sequence[int], cells: Callable[[int], int]) -> Mode:
@@ -90,7 +94,7 @@ def _corrected(objective: WithNodes, start: Array, node_counts: Sequence[int], n
     """The mode of Laplace's approximation, corrected with the first of these numbers of nodes that is enough."""
     mode = _mode_with(objective, node_counts[0], start)
     for nodes in node_counts[1:]:
-        there = replace(mode, surface=Surface(lambda x, nodes=nodes: objective(x, nodes), len(start)))  # type: ignore[misc]
+        there = replace(mode, surface=Surface(_with_nodes(objective, nodes), len(start)))
         newton_step = mode.axes @ (there.surface(mode.x)[1] @ mode.axes)
         move = np.abs(newton_step / np.linalg.norm(mode.axes, axis=1)).max()
         easy = mode.nodes == node_counts[0] and move < noticeable / 2
@@ -111,7 +115,7 @@ def laplace_note(nodes: int) -> Note:
 class Marginal:
     """A model's ``rows`` with their effects integrated out. It may have no effects.
 
-    Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and are all of the ``node_counts``.
+    Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and no other count is tried.
     """
 
     def __init__(

@@ -93,11 +93,8 @@ class SharedFactor(RowFactors):
         if not self.parameters.groupings.levels:
             return [_Integrated(rows, Quadrature(*self._as_effects(values, rows), nodes, True, fixed_points))]
         (part,), none = self.observed(values, rows), constant(np.zeros(len(rows.cluster)))
-        return [
-            _WithinClusters(
-                part, none, self._taus(values, rows), none, _row_nodes(nodes), self.counts.count, exact_slopes=True
-            )
-        ]
+        tau, nodes = self._taus(values, rows), _row_nodes(nodes)
+        return [_WithinClusters(part, none, tau, none, nodes, self.counts.count, exact_slopes=True)]
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
         """The trapezoid rule in t. Its steps in w grow towards a gamma's long left tail.
