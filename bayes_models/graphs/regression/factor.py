@@ -104,7 +104,7 @@ class InverseGaussianFactor(RowFactors):
 
 
 def _draw_factors(s: Array, mean: Array, tau: Array, rng: np.random.Generator) -> Array:
-    """Exact draws by rejection. log v has a concave log-density, which lies under its highest value and under two tangents."""
+    """Exact draws by rejection. The log-density of log v is concave, so three tangents bound it."""
     mode, a, b = np.broadcast_arrays(*_about_mode(s, mean, tau))
     found, left = np.zeros(mode.size), np.arange(mode.size)
     while len(left):

@@ -50,7 +50,7 @@ def test_a_few_directions_whiten_a_large_covariance():
     rng = np.random.default_rng(1)
     common = rng.normal(size=(300, 3))
     covariance = np.diag(rng.uniform(0.1, 10, 300)) + common @ common.T
-    near = Whitening.near(np.zeros(300), np.linalg.cholesky(covariance))
+    near = Whitening.low_rank(np.zeros(300), np.linalg.cholesky(covariance))
     inverse = np.linalg.inv(near.square)
     assert len(near.factor) < 20
     np.testing.assert_allclose(np.linalg.eigvalsh(inverse @ covariance @ inverse.T), 1, atol=0.3)
