@@ -3,7 +3,7 @@
 A model has three forms, which the cross-check holds to one another and to the reference engine:
 
 - `Graph.build`, the model of the paper in plain PyMC, for users;
-- `Graph.objective`, the likelihood with the latent variables integrated out, whose maximum is the estimate;
+- `Graph.objective`, the likelihood with the latent variables integrated out, whose mode is the estimate;
 - `Graph.for_sampling`, the posterior of the first in the coordinates that sample best.
 
 To add to a model, add to those three. A parameter made by `declare.declare_all` then has its prior, its draws in
@@ -30,7 +30,7 @@ from bayes_models.algebra import Array, Tensor
 from bayes_models.graphs.data import Axes, Scope, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.given import resolve
-from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
+from bayes_models.graphs.priors import Bounds, Prior, Priors, centring, draw_jointly
 from bayes_models.search import sandwich
 from bayes_models.search.knots import split
 from bayes_models.search.mode import Mode, curvature_root, search_mode
@@ -66,7 +66,7 @@ class Sampled:
     # Its free latent variables, each with the built graph's that it stands for; none if they are integrated out.
     # Each is (terms, clusters), near a standard normal, and not whitened. A cluster's column of the built variable
     # may depend on the parameters, on earlier variables of this mapping, and on its own column here, or on
-    # all columns of a variable that `declare.mingle` marks.
+    # all columns of a variable that `declare.mark_coupling` marks.
     standardised: Mapping[str, str] = field(default_factory=dict)
     recorded: tuple[str, ...] = ()  # variables, beside the parameters, whose draws `Graph.latent_draws` gets
     notes: tuple[Note, ...] = ()
@@ -138,12 +138,11 @@ class Graph(ABC, Generic[SpecT]):
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
         """(count, parameters) draws from the joint prior that `build` declares."""
-        ordered = [parameter.name for parameter in self.spec.parameters if parameter.kind == "threshold"]
-        return draw_jointly(priors, self.bounds, count, rng, ordered=ordered, allowed=self.allowed)
+        return draw_jointly(priors, self.bounds, count, rng, allowed=self.allowed)
 
     def prior_arguments(self, priors: Priors, draws: Numbers) -> dict[str, Array]:
         """For each prior, the draws of the quantity that it is the prior of."""
-        return {name: draws[name] + shift_of(chosen.centre, draws) for name, chosen in priors.items()}
+        return {name: draws[name] + centring(chosen.centre, draws) for name, chosen in priors.items()}
 
     def allowed(self, params: Array) -> Array:
         """Which rows of (draws, parameters) meet the joint constraints, beyond bounds and the thresholds' order."""
@@ -186,7 +185,7 @@ class Graph(ABC, Generic[SpecT]):
     def objective(self, x: Tensor) -> Objective:
         """The integrated model in unconstrained coordinates of order one.
 
-        A boundary should be an ordinary point of them: a variance is x², so that zero is a smooth maximum.
+        A boundary should be an ordinary point of them: a variance is x², so that zero can be a smooth mode.
         """
 
     def find_mode(self) -> Mode:
@@ -221,9 +220,10 @@ class Graph(ABC, Generic[SpecT]):
 
     def spread_at(self, mode: Mode) -> sandwich.Spread:
         """Under ``options`` that ask for the corrected sandwich. It spares finding the units of `covariance` again."""
-        units = (
-            self._corrected[1] if self._corrected and self._corrected[0] is mode else self.units(self._split(mode)[0])
-        )
+        if self._corrected and self._corrected[0] is mode:
+            units = self._corrected[1]
+        else:
+            units = self.units(self._split(mode)[0])
         return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), units.source)
 
     def latent_axes(self) -> dict[str, Axes]:
@@ -242,7 +242,8 @@ class Graph(ABC, Generic[SpecT]):
 
     def covariance(self, mode: Mode) -> Array:
         """A root of the covariance that ``options`` ask for, as (search coordinates, any number of axes)."""
-        if (kind := self.options.get("cov", "observed")) == "observed":
+        kind = self.options.get("cov", "observed")
+        if kind == "observed":
             return curvature_root(mode)
         major, minor = self._split(mode)
         units = self.units(major, leverages=bool(sandwich.POWERS.get(kind)))

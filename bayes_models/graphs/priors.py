@@ -112,7 +112,8 @@ class Prior:
                 continue
             if label not in model:
                 variable = model.register_rv(parent.distribution(), label)
-                variable.tag.stands_for, variable.tag.typical, variable.tag.prior = parent.origin, parent.typical, True
+                variable.tag.stands_for, variable.tag.typical = parent.origin, parent.typical
+                variable.tag.prior = True
             found[name] = model[label]
             if parent.origin is not getattr(found[name].tag, "stands_for", None):
                 raise InputError(f"The hyperprior {name} has the name of another variable. Rename it.")
@@ -175,7 +176,9 @@ class Prior:
         text = f"{self.family}({values})" if self.family in ARGUMENTS else self.family
         if self.joint:
             text = f"Dirichlet({self.arguments['alpha']:.4g}) for the categories' shares"
-        return f"{text}{' × the latent spread' * bool(self.per)} {self.where}".strip()
+        if self.per:
+            text += " × the latent spread"
+        return f"{text} {self.where}".strip()
 
 
 Priors = Mapping[str, Prior]
@@ -227,9 +230,9 @@ def draw_jointly(
         if exchangeable:
             values.update(zip(centres, np.sort([values[name] for name in centres], axis=0), strict=True))
         for name in centres_last(priors, names):
-            values[name] = values[name] - shift_of(priors[name].centre, values)
+            values[name] = values[name] - centring(priors[name].centre, values)
         table = np.column_stack([values[name] for name in names])
-        rising = np.reshape([values[name] + shift_of(centre, values) for name, centre in centres.items()], (-1, batch))
+        rising = np.reshape([values[name] + centring(centre, values) for name, centre in centres.items()], (-1, batch))
         table = table[(np.diff(rising, axis=0) > 0).all(axis=0)]
         kept = np.vstack([kept, table if allowed is None else table[allowed(table)]])
         if len(kept) >= count:
@@ -238,8 +241,8 @@ def draw_jointly(
     raise InputError("The priors almost never meet the model's constraints, such as rising thresholds. Narrow them.")
 
 
-def shift_of(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
-    """Σ weight · parameter, of numbers or of tensors."""
+def centring(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
+    """What a prior's ``centre`` adds to its parameter: Σ weight · other parameter, of numbers or of tensors."""
     return total([np.float64(weight) * values[name] for name, weight in centre.items()])
 
 
