@@ -10,7 +10,7 @@ from mle_reference.arrays import Array
 from mle_reference.counts.columns import read_counts
 from mle_reference.errors import InputError, listing
 from mle_reference.families.binomial.columns import Successes
-from mle_reference.families.eiv.response import Response
+from mle_reference.families.eiv.response import ResponseExpression
 from mle_reference.families.ordinal.categories import Categories, read_marks
 from mle_reference.latent.grouping import Grouping, find_clusters
 from mle_reference.latent.levels import Level
@@ -37,7 +37,7 @@ class NewRows:
         """Which rows have all of some columns."""
         return np.all([self.present(name) for name in names], axis=0)
 
-    def response(self, response: Response) -> Array:
+    def response(self, response: ResponseExpression) -> Array:
         """A measured response on the model's scale, with 0 where there is none."""
         values, present = np.zeros(len(self.frame)), self.has(response.columns)
         if present.any():

@@ -14,8 +14,8 @@ from mle_reference.contract.parameters import Params
 from mle_reference.errors import InputError, Note, choose, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint, run_of
-from mle_reference.resampling.result import Simulated, formula_fact
-from mle_reference.resampling.runner import Replicates, Runner, estimates_of, refit, same_parameters
+from mle_reference.resampling.result import SimulationResult, formula_fact
+from mle_reference.resampling.runner import ReplicateRun, Runner, estimates_of, refit, same_parameters
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
@@ -187,14 +187,14 @@ class _CoverageReplicate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Simulated):
+class Calibration(SimulationResult):
     """What `calibrate` gives."""
 
     fit: Fit
     truth: pd.Series
     intervals: tuple[str, ...]
     level: float
-    _run: Replicates
+    _run: ReplicateRun
 
     @property
     def draws(self) -> pd.DataFrame:

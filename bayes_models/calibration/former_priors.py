@@ -27,4 +27,6 @@ def former_priors(model: Model, given: Any) -> Priors:
             else:
                 scales = (width + abs(level)) / np.sqrt(each.weights @ each.matrix**2 / each.weights.sum())
                 defaults |= {name: prior("Normal", 0, scale) for name, scale in zip(each.names, scales, strict=True)}
-    return graph.settled(resolve(defaults, graph.bounds | graph.optional_priors(), model.spec.parameters, given))
+    return graph.effective_priors(
+        resolve(defaults, graph.bounds | graph.optional_priors(), model.spec.parameters, given)
+    )

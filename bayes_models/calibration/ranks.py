@@ -20,8 +20,8 @@ from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Note, choose, listing, repeated
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
-from mle_reference.resampling.result import Simulated, formula_fact
-from mle_reference.resampling.runner import Replicates, Runner
+from mle_reference.resampling.result import SimulationResult, formula_fact
+from mle_reference.resampling.runner import ReplicateRun, Runner
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
@@ -149,12 +149,12 @@ def uniformity(ranks: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RankCheck(Simulated):
+class RankCheck(SimulationResult):
     """What `sbc` gives."""
 
     model: Model
     priors: Any
-    _run: Replicates
+    _run: ReplicateRun
 
     @property
     def ranks(self) -> pd.DataFrame:

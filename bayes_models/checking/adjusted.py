@@ -84,7 +84,7 @@ class Adjusted:
 
     def information(self, x: Array) -> Array:
         steps = np.linalg.norm(self.mode.axes, axis=1).clip(max=1)
-        found = self.surface.bending(x, np.diag(steps)) / steps
+        found = self.surface.curvature_along(x, np.diag(steps)) / steps
         return (found + found.T) / 2
 
     def covariance(self, x: Array, information: Array | None = None) -> Array:

@@ -13,7 +13,7 @@ from bayes_models.checking.checked import CheckedFit, t_quantile
 from bayes_models.checking.views import LinearView
 from bayes_models.graphs.base import IncomparableError
 from bayes_models.search.mode import Mode, curvature_root, moved_to
-from bayes_models.search.sandwich import Spread
+from bayes_models.search.sandwich import IntervalCovariance
 from mle_reference.arrays import Array
 from mle_reference.families.eiv.inference import LinearInference
 
@@ -62,7 +62,7 @@ class IntervalCheck:
         with self.record.attempt("the degrees of freedom"):
             if self.small and isinstance(self.view, LinearView) and self.fit.options["cov"] == "jackknife":
                 self._by_jackknife(*self.view.graph.adjusted_rows(self.checked.mode))
-            elif self.small and (spread := self.view.spread(self.fit, self.checked.mode)) is not None:
+            elif self.small and (spread := self.view.interval_covariance(self.fit, self.checked.mode)) is not None:
                 self._by_leverages(spread)
             elif not self.by_likelihood:
                 self._fixed(self.view.wald_freedom())
@@ -144,7 +144,7 @@ class IntervalCheck:
         strong = (self.fit.bse < np.abs(self.fit.params) / 6).to_numpy()
         return bool(strong[getattr(self.checked.inference, "slopes", [])].all())
 
-    def _by_leverages(self, spread: Spread) -> None:
+    def _by_leverages(self, spread: IntervalCovariance) -> None:
         """A survey keeps its design's degrees of freedom wherever they hold the level."""
         if self.view.spec.survey is not None and getattr(self.checked.inference.freedom, "usual", False):
             self._fixed(spread.units.most_freedom)

@@ -150,7 +150,7 @@ def compare_criteria(checked: CheckedFit, root: Array) -> None:
     elif fit.spec.survey.replicates is not None and not checked.inside.all():
         record.leave_out("the design-based AIC", "replicates give no design effect on a boundary")
     elif np.isfinite(deviance):
-        penalty = 2 * np.trace(root.T @ mode.surface.bending(mode.x, root))
+        penalty = 2 * np.trace(root.T @ mode.surface.curvature_along(mode.x, root))
         record.compare("tests", "The design-based AIC", fit.aic, deviance + penalty, max(unit, penalty))
 
 

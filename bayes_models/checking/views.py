@@ -26,7 +26,7 @@ from bayes_models.new_rows import NewRows
 from bayes_models.responses.base import Distribution
 from bayes_models.responses.cumulative import Cumulative
 from bayes_models.search.mode import Mode
-from bayes_models.search.sandwich import CORRECTED, Spread
+from bayes_models.search.sandwich import CORRECTED, IntervalCovariance
 from bayes_models.tape import evaluate
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.measurement.arrays import MismeasuredArrays
@@ -96,12 +96,12 @@ class View(ABC):
         if (survey := self.spec.survey) is None:
             return np.inf
         if survey.replicates is not None:
-            return self.graph.spread(None).units.most_freedom
+            return self.graph.interval_covariance(None).units.most_freedom
         return len(survey.strata.of_cluster) - len(np.unique(survey.strata.of_cluster))
 
-    def spread(self, fit: Fit, mode: Mode) -> Spread | None:
+    def interval_covariance(self, fit: Fit, mode: Mode) -> IntervalCovariance | None:
         """The graph's own leverages, where the default intervals rest on those."""
-        return self.graph.spread(fit) if fit.estimate.by_sandwich else None
+        return self.graph.interval_covariance(fit) if fit.estimate.by_sandwich else None
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
         """(draws, rows), by the built graph. ``shifts`` has what the random effects add in each."""
@@ -178,8 +178,12 @@ class RegressionView(View):
             predicted = _predicted(described.distribution(values, data), shift) | {"link": predicted["link"]}
         return AtRows(predicted, z, variance)
 
-    def spread(self, fit: Fit, mode: Mode) -> Spread | None:
-        return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else super().spread(fit, mode)
+    def interval_covariance(self, fit: Fit, mode: Mode) -> IntervalCovariance | None:
+        return (
+            self.graph.interval_covariance_at(mode)
+            if fit.options["cov"] == CORRECTED
+            else super().interval_covariance(fit, mode)
+        )
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
         """The built graph holds a row's own latent variable, so this is the form that integrates it out."""

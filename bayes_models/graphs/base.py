@@ -126,13 +126,13 @@ class Graph(ABC, Generic[SpecT]):
     def priors(self, given: Any) -> Priors:
         """The priors in force, given the user's ``priors=``. Any hyperpriors come last."""
         bounds = self.bounds | self.optional_priors()
-        return self.settled(resolve(self.default_priors(), bounds, self.spec.parameters, given))
+        return self.effective_priors(resolve(self.default_priors(), bounds, self.spec.parameters, given))
 
     def optional_priors(self) -> dict[str, Bounds]:
         """Quantities that are fixed unless the user gives them a prior. They are then sampled and reported."""
         return {}
 
-    def settled(self, priors: Priors) -> Priors:
+    def effective_priors(self, priors: Priors) -> Priors:
         """The priors as they will be used, where replacing one changes what another applies to."""
         return priors
 
@@ -198,12 +198,12 @@ class Graph(ABC, Generic[SpecT]):
         """The same posterior as `build`, in a ``pm.Model(model=None)``. ``fit`` may change only the speed."""
         return Sampled(self.build(priors, self.table(True), True), self.first_guess())
 
-    def spread(self, fit: "Fit | None") -> sandwich.Spread | None:
+    def interval_covariance(self, fit: "Fit | None") -> sandwich.IntervalCovariance | None:
         """What the posterior is widened to, if anything. Of the default ``fit``, only its choice of method counts."""
         if self.spec.crossed or not (self.spec.unmodelled or (fit is not None and fit.estimate.by_sandwich)):
             return None
         graph = type(self)(self.model, {"cov": sandwich.CORRECTED})
-        return graph.spread_at(graph.find_mode())
+        return graph.interval_covariance_at(graph.find_mode())
 
     @property
     def _thresholds(self) -> int:
@@ -218,13 +218,13 @@ class Graph(ABC, Generic[SpecT]):
             return major, minor * np.sqrt(weights @ weights / weights.sum() if arrays.sampled else 1)
         return mode, mode.axes[:, :0]
 
-    def spread_at(self, mode: Mode) -> sandwich.Spread:
+    def interval_covariance_at(self, mode: Mode) -> sandwich.IntervalCovariance:
         """Under ``options`` that ask for the corrected sandwich. It spares finding the units of `covariance` again."""
         if self._corrected and self._corrected[0] is mode:
             units = self._corrected[1]
         else:
             units = self.units(self._split(mode)[0])
-        return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), units.source)
+        return sandwich.IntervalCovariance(mode, units, units.root(sandwich.CORRECTED), units.source)
 
     def latent_axes(self) -> dict[str, Axes]:
         """The latent variables that a posterior keeps, by their names in the built graph."""

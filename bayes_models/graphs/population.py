@@ -13,7 +13,7 @@ from bayes_models.algebra import Array, Tensor, inner
 from bayes_models.graphs.declare import Numbers, as_prior, declare_correlations
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, draw_jointly, prior
-from bayes_models.graphs.replicates import replicates_of, shifts_of
+from bayes_models.graphs.repeated_readings import replicates_of, shifts_of
 from bayes_models.graphs.scaling import whitener
 from mle_reference.errors import InputError
 

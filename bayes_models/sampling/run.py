@@ -275,7 +275,7 @@ def _prepare(model: Model, given: Any, settings: NutsSettings, widen: bool) -> P
     sampled = graph.for_sampling(priors, fit)
     target = Target(sampled.model, [*names, *sampled.recorded], sampled.standardised, sampled.start)
     notes = model.spec.unmodelled
-    if widen and (spread := graph.spread(fit)) is not None:
+    if widen and (spread := graph.interval_covariance(fit)) is not None:
         wider = widening(spread, np.array(list(graph.bounds.values())), *target.linearised(names))
         target = target.moved(wider.moved, names, sampled.recorded)
         notes = wider.notes

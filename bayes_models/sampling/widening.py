@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from scipy import linalg, special
 
 from bayes_models.algebra import Array, Tensor, constant
-from bayes_models.search.sandwich import Spread
+from bayes_models.search.sandwich import IntervalCovariance
 from mle_reference.errors import Doubt, Note
 
 _Z = float(special.ndtri(0.975))
@@ -52,7 +52,7 @@ class Widening:
         return point + pt.dot(constant(self.back), constant(self.scatter) * warped - w)
 
 
-def widening(spread: Spread, bounds: Array, point: Array, params: Array, change: Array) -> Widening:
+def widening(spread: IntervalCovariance, bounds: Array, point: Array, params: Array, change: Array) -> Widening:
     """``params`` are the parameters at the sampler's ``point``, and ``change`` their derivatives there.
 
     The model's come first, with their (parameters, 2) ``bounds``, and then any others that have priors.
@@ -105,7 +105,7 @@ def _covariance(root: Array) -> Array:
     return root @ root.T
 
 
-def _critical_values(spread: Spread, contrasts: Array, variances: Array) -> tuple[Array, Array, Array]:
+def _critical_values(spread: IntervalCovariance, contrasts: Array, variances: Array) -> tuple[Array, Array, Array]:
     """The 95% points of the plain posterior and of the default t, and the share of the latter that tails must add.
 
     The plain posterior averages over the ``variances``, so it is a t already, on Satterthwaite's degrees of freedom
@@ -114,7 +114,9 @@ def _critical_values(spread: Spread, contrasts: Array, variances: Array) -> tupl
     mode, axes = spread.mode, spread.units.axes
     moves, noise = axes @ contrasts.T, np.full(len(contrasts), 1e-9)
     for step in _SHORT * (axes @ np.linalg.qr(variances.T)[0]).T if len(contrasts) else ():
-        above, below = (np.sum(moves * mode.surface.bending(mode.x + side * step, moves), axis=0) for side in (1, -1))
+        above, below = (
+            np.sum(moves * mode.surface.curvature_along(mode.x + side * step, moves), axis=0) for side in (1, -1)
+        )
         noise += np.nan_to_num((above - below) / (2 * _SHORT)) ** 2
     own = np.maximum(2 / noise - _TAKEN, _FEWEST)
     freedom = np.array([spread.freedom(contrast) for contrast in contrasts])
@@ -132,7 +134,7 @@ def _on_log_scale(factors: Array, reaches: Array) -> Array:
     return np.log1p(np.maximum(factors, 1) * far) / np.log1p(far)
 
 
-def _note(spread: Spread) -> Note:
+def _note(spread: IntervalCovariance) -> Note:
     return Note(
         f"The posterior is as wide as the fit's default intervals: its likelihood is stretched to the {spread.source}, "
         "with the tails of t. It is not an exact posterior, but its intervals are valid where the plain ones are not.",

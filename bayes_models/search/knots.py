@@ -35,7 +35,7 @@ def knotted(mode: Mode, cuts: int) -> Mode:
         return cast(Surface, _Tied(surface, owner, mode.x - x[owner]))
 
     surface, step = tied(mode.surface), 0.1
-    axes = step * inverse_root(step * surface.bending(x, step * np.eye(len(x))), 1e-8)
+    axes = step * inverse_root(step * surface.curvature_along(x, step * np.eye(len(x))), 1e-8)
     return replace(mode, x=x, axes=axes, surface=surface, coarse=mode.coarse and tied(mode.coarse))
 
 
@@ -56,5 +56,5 @@ class _Tied:
     def jacobian(self, at: Array) -> Array:
         return self.surface.jacobian(self.offset + self.tying @ at) @ self.tying
 
-    def bending(self, at: Array, axes: Array) -> Array:
-        return self.tying.T @ self.surface.bending(self.offset + self.tying @ at, self.tying @ axes)
+    def curvature_along(self, at: Array, axes: Array) -> Array:
+        return self.tying.T @ self.surface.curvature_along(self.offset + self.tying @ at, self.tying @ axes)

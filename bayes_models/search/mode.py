@@ -99,13 +99,13 @@ def moved_to(mode: Mode, params: Array, furthest: float = 0.02) -> Mode:
 
 def on_saddle(mode: Mode) -> bool:
     """Whether the objective bends upwards along some axis."""
-    bending = mode.axes.T @ mode.surface.bending(mode.x, mode.axes)
-    return bool(np.isfinite(bending).all() and np.linalg.eigvalsh(bending + bending.T).min(initial=0) < -0.2)
+    curvature = mode.axes.T @ mode.surface.curvature_along(mode.x, mode.axes)
+    return bool(np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature + curvature.T).min(initial=0) < -0.2)
 
 
 def curvature_root(mode: Mode) -> Array:
     """R, in the search's coordinates, such that RR' is the inverse of minus the Hessian where that is positive."""
-    return mode.axes @ inverse_root(mode.axes.T @ mode.surface.bending(mode.x, mode.axes), 1e-3)
+    return mode.axes @ inverse_root(mode.axes.T @ mode.surface.curvature_along(mode.x, mode.axes), 1e-3)
 
 
 def root_of(matrix: Array) -> Array:

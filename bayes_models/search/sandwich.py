@@ -213,7 +213,7 @@ def covariance_root(units: Units, kind: str) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class IntervalCovariance:
     """The covariance and degrees of freedom of the default intervals, by the graph, to which a posterior is widened."""
 
     mode: Mode

@@ -139,7 +139,7 @@ class Surface:
         size = len(self.report(np.zeros((1, *self._x.type.shape)))[0][0])
         return jacobian_of(shapes_of(self._x), self._objective.params, size)
 
-    def bending(self, at: Array, axes: Array) -> Array:
+    def curvature_along(self, at: Array, axes: Array) -> Array:
         """Minus the Hessian times ``axes``, whose columns are about one standard error long."""
         above, below = (np.array([self._function(point)[1] for point in side]) for side in self._around(at, axes))
         return (below - above).T[: len(at)] / (2 * _STEP)

@@ -26,7 +26,7 @@ from bayes_models.algebra import (
     transpose,
 )
 from bayes_models.families.eiv.density import ObservedRows, add, fixed
-from bayes_models.graphs.replicates import shifts_of
+from bayes_models.graphs.repeated_readings import shifts_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, log_diagonal, total
-from bayes_models.graphs.replicates import replicates_of
+from bayes_models.graphs.repeated_readings import replicates_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
@@ -29,7 +29,7 @@ class Structure:
     true_cov: Matrix
     error_var: list[Tensor]
     residual_var: Tensor
-    changes: list[list[Tensor]]  # for each covariate, those of its shifts; see `graphs.replicates`
+    changes: list[list[Tensor]]  # for each covariate, those of its shifts; see `graphs.repeated_readings`
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,9 @@ from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Bounds, Prior, Priors
-from bayes_models.graphs.replicates import Replicates, replicates_of
+from bayes_models.graphs.repeated_readings import Replicates, replicates_of
 from bayes_models.search.mode import Mode
-from bayes_models.search.sandwich import Spread
+from bayes_models.search.sandwich import IntervalCovariance
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
 from mle_reference.errors import Note
@@ -125,7 +125,7 @@ class EivGraph(Graph["EivSpec"]):
     def optional_priors(self) -> dict[str, Bounds]:
         return self.parameters.optional()
 
-    def settled(self, priors: Priors) -> Priors:
+    def effective_priors(self, priors: Priors) -> Priors:
         self.parameters.require_one_prior(priors)
         return priors
 
@@ -150,7 +150,7 @@ class EivGraph(Graph["EivSpec"]):
         form = super().for_sampling(priors, fit) if model is None else Sampled(model, self.first_guess())
         return form if self.latent_axes() else replace(form, notes=(_NOT_DRAWN,))
 
-    def spread(self, fit: "Fit | None") -> Spread | None:
+    def interval_covariance(self, fit: "Fit | None") -> IntervalCovariance | None:
         if fit is None or fit.options["cov"] != "jackknife":
             return None
         mode = self.find_mode()

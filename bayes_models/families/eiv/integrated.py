@@ -68,7 +68,7 @@ def _scores(parameters: EivParameters, mode: Mode, axes: Array, ddof: int) -> Ar
     if "reliability" not in arrays.ways:
         return scores
     unit = (parameters.coordinates.root[:k] ** 2).sum(axis=1) / np.sqrt(n)
-    by_explained = -axes.T @ surface.bending(at, np.vstack([np.zeros((size, k)), np.diag(unit)]))[:size] / unit
+    by_explained = -axes.T @ surface.curvature_along(at, np.vstack([np.zeros((size, k)), np.diag(unit)]))[:size] / unit
     explained = (arrays.means[:, 1:] @ mode.params[arrays.at.gamma[1:]]) ** 2
     return scores + (explained - explained.mean(axis=0)) / (n - ddof) @ by_explained.T
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from bayes_models.algebra import Array, Tensor, triangle_of
 from bayes_models.search.ascent import ascend
 from bayes_models.search.mode import Mode, curvature_root
-from bayes_models.search.sandwich import Spread, Units, examined
+from bayes_models.search.sandwich import IntervalCovariance, Units, examined
 from bayes_models.tape import prepare
 
 _MOST_ROWS = 4_000_000  # in all the searches together. The rows that matter least then get one Newton step.
@@ -24,7 +24,7 @@ def root_of_changes(changes: Array) -> Array:
     return triangle_of(changes - changes.mean(axis=0)).T * np.sqrt(1 - 1 / len(changes))
 
 
-def spread_of(mode: Mode, root: Array, design: Array, residuals: Array) -> Spread:
+def spread_of(mode: Mode, root: Array, design: Array, residuals: Array) -> IntervalCovariance:
     """For a posterior that is to follow the jackknife, whose ``root`` is in the search's coordinates.
 
     ``design`` is that at the true values. It and the ``residuals`` are over each residual's standard deviation.
@@ -38,7 +38,7 @@ def spread_of(mode: Mode, root: Array, design: Array, residuals: Array) -> Sprea
     scores = np.pad(rows * residuals[:, None], ((0, 0), (0, len(turn) - count)))
     axes, which = axes @ turn, examined(scores, count)
     units = Units(axes, scores, which, rows[which, None] * rows[which, :, None], np.ones(n), np.ones(n))
-    return Spread(mode, units, np.linalg.lstsq(axes, root)[0], "jackknife", empirical=True)
+    return IntervalCovariance(mode, units, np.linalg.lstsq(axes, root)[0], "jackknife", empirical=True)
 
 
 def root_at_mode(mode: Mode, objective: Callable[[Tensor, Tensor], Tensor], scores: Array) -> Array:

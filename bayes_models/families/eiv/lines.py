@@ -30,7 +30,7 @@ from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import whitener
 from bayes_models.search.ascent import ascend
 from bayes_models.search.mode import Mode, curvature_root, search_mode
-from bayes_models.search.sandwich import Spread, covariance_root, units_at
+from bayes_models.search.sandwich import IntervalCovariance, covariance_root, units_at
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.tape import fold, prepare
 from mle_reference.errors import Doubt, Note
@@ -154,7 +154,7 @@ class LinesGraph(Graph["LineSpec"]):
             notes += [_QUASI] if self.weighted.converged else [_QUASI, _NOT_CONVERGED]
         return replace(super().for_sampling(priors, fit), notes=tuple(notes))
 
-    def spread(self, fit: "Fit | None") -> Spread | None:
+    def interval_covariance(self, fit: "Fit | None") -> IntervalCovariance | None:
         if fit is None or fit.options["cov"] != "jackknife":
             return None
         mode = self.find_mode()

@@ -20,7 +20,7 @@ from bayes_models.families.eiv.density import (
 )
 from bayes_models.families.eiv.parameters import EivParameters
 from bayes_models.graphs.declare import Numbers
-from bayes_models.graphs.replicates import shifts_of
+from bayes_models.graphs.repeated_readings import shifts_of
 from bayes_models.tape import prepare
 
 if TYPE_CHECKING:

@@ -28,7 +28,7 @@ from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.responses.base import PROBABILITY_FLOOR, Distribution
 from bayes_models.responses.cumulative import Cumulative, probabilities
 from bayes_models.search.mode import Mode, root_of, search_mode
-from bayes_models.search.sandwich import CORRECTED, Spread, covariance_root
+from bayes_models.search.sandwich import CORRECTED, IntervalCovariance, covariance_root
 from bayes_models.search.surface import FixedPoint, Objective, Term
 from bayes_models.tape import fold
 from mle_reference.errors import Note, repeated
@@ -116,13 +116,13 @@ class GeeGraph(Graph["GeeSpec"]):
     def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
         return sampled.for_sampling(self.quasi, priors, self.bounds, self.first_guess())
 
-    def spread(self, fit: "Fit | None") -> Spread | None:
+    def interval_covariance(self, fit: "Fit | None") -> IntervalCovariance | None:
         """W has the default covariance already, unless H stands in for it. The tails of t are still to come."""
         quasi = self.quasi
         root = root_of(quasi.meat)
         own = None if quasi.metric_is_information else root
         mode = replace(search_mode(self.objective, quasi.near_root()), x=quasi.solution.x, params=self._at_root)
-        return Spread(mode, quasi.units, root, quasi.units.source, own)
+        return IntervalCovariance(mode, quasi.units, root, quasi.units.source, own)
 
     @property
     def _at_root(self) -> Array:

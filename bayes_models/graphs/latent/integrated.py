@@ -44,7 +44,7 @@ class RowRule(NamedTuple):
     cost: Callable[[int], int]  # of a row with so many nodes, in log-probabilities of a rating
 
 
-class Known(NamedTuple):
+class KnownClusters(NamedTuple):
     """Some of the model's rows, whose clusters' effects are known given the data."""
 
     at: Array
@@ -264,7 +264,7 @@ class Marginal:
 
     def given_data(
         self, parts: Parts, factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
-    ) -> tuple[list[LatentMeans], Known]:
+    ) -> tuple[list[LatentMeans], KnownClusters]:
         """The effects of some clusters, and some of their rows."""
         groupings, nesting = self.groupings, self.groupings.nesting
         if groupings.joint:
@@ -292,7 +292,7 @@ class Marginal:
             return rule.mean_and_variance(shift_of(few, rule.effects), few.cluster)
 
         inside = np.flatnonzero(np.isin(self.rows.cluster, clusters))
-        return found, Known(inside[some(len(inside), PREDICTED_ROWS, rng)], of_rows)
+        return found, KnownClusters(inside[some(len(inside), PREDICTED_ROWS, rng)], of_rows)
 
     @property
     def _reported_spans(self) -> list[list[int]]:
@@ -300,7 +300,7 @@ class Marginal:
 
     def _at_joint_mode(
         self, laplace: Laplace, fixed_points: list[FixedPoint], rng: np.random.Generator
-    ) -> tuple[list[LatentMeans], Known]:
+    ) -> tuple[list[LatentMeans], KnownClusters]:
         """`given_data` by Laplace's approximation. An effect is the z'b of a row that has its column alone."""
         groupings = self.groupings
         rows = some(len(self.rows.cluster), PREDICTED_ROWS, rng)
@@ -312,4 +312,4 @@ class Marginal:
             alone = Rows(np.tile(plain[span], (len(at), 1)), clusters, np.ones(len(clusters)), {})
             mean, variance = (each.reshape((len(at), len(span))) for each in laplace.given_data(alone, fixed_points))
             found.append(LatentMeans("effect", level.name, at, mean, variance, _EFFECT_FLOOR / groupings.sizes[span]))
-        return found, Known(rows, lambda few: laplace.given_data(few, fixed_points))
+        return found, KnownClusters(rows, lambda few: laplace.given_data(few, fixed_points))

@@ -28,7 +28,7 @@ def default_priors(groupings: Groupings, width: float) -> dict[str, Prior]:
     return priors
 
 
-def settled(groupings: Groupings, priors: Priors) -> Priors:
+def effective_priors(groupings: Groupings, priors: Priors) -> Priors:
     """A user's prior for a random intercept is for the intercept as reported, and so then is its whole block's."""
     plain = [name for block in groupings.blocks if not at_means(block, priors) for name in block.names]
     return {name: replace(chosen, where="") if name in plain else chosen for name, chosen in priors.items()}

@@ -137,8 +137,8 @@ class RegressionGraph(Graph["Spec"]):
     def optional_priors(self) -> dict[str, Bounds]:
         return self.measurement.optional() if self.measurement else {}
 
-    def settled(self, priors: Priors) -> Priors:
-        return own_priors.settled(self.parameters, priors)
+    def effective_priors(self, priors: Priors) -> Priors:
+        return own_priors.effective_priors(self.parameters, priors)
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
         return own_priors.prior_draws(self.parameters, priors, count, rng)

@@ -32,7 +32,7 @@ def default_priors(parameters: Parameters) -> dict[str, Prior]:
     return {name: priors[name] for name in parameters.names}
 
 
-def settled(parameters: Parameters, priors: Priors) -> Priors:
+def effective_priors(parameters: Parameters, priors: Priors) -> Priors:
     """One prior that is not per unit of the latent spread takes that unit from all."""
     if parameters.measurement:
         parameters.measurement.require_one_prior(priors)
@@ -44,7 +44,7 @@ def settled(parameters: Parameters, priors: Priors) -> Priors:
         )
     if any(priors[name].per != _per(parameters, priors) for name in parameters.per_spread):
         priors = {name: replace(chosen, per={}) for name, chosen in priors.items()}
-    return effects.settled(parameters.groupings, priors)
+    return effects.effective_priors(parameters.groupings, priors)
 
 
 def rescaled(parameters: Parameters, priors: Priors, values: Numbers, power: int) -> dict[str, Any]:

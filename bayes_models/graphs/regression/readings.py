@@ -18,7 +18,7 @@ from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.population import Population
 from bayes_models.graphs.priors import Bounds, Priors
 from bayes_models.graphs.regression.predictors import Data, stacked
-from bayes_models.graphs.replicates import Replicates, replicates_of, shifts_of
+from bayes_models.graphs.repeated_readings import Replicates, replicates_of, shifts_of
 from bayes_models.graphs.scaling import whitener
 
 if TYPE_CHECKING:

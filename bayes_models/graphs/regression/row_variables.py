@@ -15,7 +15,7 @@ from bayes_models.graphs.base import LatentMeans
 from bayes_models.graphs.data import Axes, Scope
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, written_out
-from bayes_models.graphs.latent.integrated import Known, RowRule
+from bayes_models.graphs.latent.integrated import KnownClusters, RowRule
 from bayes_models.graphs.latent.quadrature import Conditional, Part, shift_of
 from bayes_models.graphs.names import unused
 from bayes_models.graphs.observed import Unseen
@@ -138,13 +138,13 @@ class RowVariables:
         """For predictions of the rows ``at``, to whose η the random effects add a ``variance``, unless it is None."""
         return [Mixture.normal({}, constant([0]), variance)]
 
-    def in_clusters(self, values: Values, known: Known) -> list[tuple[Mixture, Tensor, Tensor]]:
+    def in_clusters(self, values: Values, known: KnownClusters) -> list[tuple[Mixture, Tensor, Tensor]]:
         """The `mixtures` for rows of known clusters, each with the mean and the variance of what the cluster adds."""
         moments = known.moments(self.rows.take(known.at))
         return [(mixture, *moments) for mixture in self.mixtures(values, known.at, None)]
 
     def given_data(
-        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: Known | None
+        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: KnownClusters | None
     ) -> list[LatentMeans]:
         """What a fit reports of the variable, for some of the rows ``at``."""
         return []

@@ -17,7 +17,7 @@ from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.base import LatentMeans
 from bayes_models.graphs.data import Scope
 from bayes_models.graphs.latent.groupings import Copies, by_cluster, written_out
-from bayes_models.graphs.latent.integrated import Known
+from bayes_models.graphs.latent.integrated import KnownClusters
 from bayes_models.graphs.latent.quadrature import Conditional, Part, shift_of
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Values
@@ -99,7 +99,7 @@ class SharedValues(TrueValues):
             parts.append(SharedReadings(self._loaded(own, given.loadings), part, given.mean, density))
         return parts
 
-    def in_clusters(self, values: Values, known: Known) -> list[tuple[Mixture, Tensor, Tensor]]:
+    def in_clusters(self, values: Values, known: KnownClusters) -> list[tuple[Mixture, Tensor, Tensor]]:
         """At its readings, a known cluster has its own true values."""
         rows = self.integrated_rows.take(known.at)
         true, measured = self.mixtures(values, known.at, None)
@@ -110,7 +110,7 @@ class SharedValues(TrueValues):
         ]
 
     def given_data(
-        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: Known | None
+        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: KnownClusters | None
     ) -> list[LatentMeans]:
         assert known is not None
         rows, found = self.integrated_rows.take(known.at), []

@@ -25,7 +25,7 @@ from bayes_models.graphs.base import LatentMeans
 from bayes_models.graphs.data import Scope
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, by_cluster, within, written_out
-from bayes_models.graphs.latent.integrated import Known, RowRule
+from bayes_models.graphs.latent.integrated import KnownClusters, RowRule
 from bayes_models.graphs.latent.quadrature import Conditional, Part, Quadrature, plus_identity, shift_of
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.observed import Unseen
@@ -200,7 +200,7 @@ class TrueValues(RowVariables):
         at = np.append(mode.x, 0 * unit)
         nudges = np.eye(size + len(unit))[:, size:]
         nudged = Surface(lambda x: objective(x[:size], {NUDGE: x[size:] * unit}), len(at))
-        by_explained = constant(-nudged.bending(at, nudges)[:size] / unit)
+        by_explained = constant(-nudged.curvature_along(at, nudges)[:size] / unit)
         explained = (arrays.means[:, 1:] @ mode.params[arrays.at.gamma[1:]]) ** 2
         shares = constant((explained - self.measurement.shares @ explained) / arrays.sharing.weights.sum())
         surface = Surface(lambda x: objective(x, {_ADDED: pt.dot(shares, pt.dot(x - mode.x, by_explained))}), size)
@@ -216,7 +216,7 @@ class TrueValues(RowVariables):
         ]
 
     def given_data(
-        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: Known | None
+        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: KnownClusters | None
     ) -> list[LatentMeans]:
         """The response bears on the true values only through η, on which they have a linear regression."""
         rows, groupings = self.rows, self.parameters.groupings

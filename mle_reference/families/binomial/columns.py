@@ -9,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, whole_number
 from mle_reference.errors import Doubt, InputError, Note, counted, listing
-from mle_reference.formulas.evaluate import Evaluator, Memory, column_of
+from mle_reference.formulas.evaluate import Evaluator, FittedState, column_of
 from mle_reference.formulas.parse import Formula, columns_in, readable
 from mle_reference.formulas.syntax import expression, spelt
 from mle_reference.tables.columns import is_missing, is_text, label, numbers, rows_named, sorted_levels, take
@@ -187,7 +187,7 @@ class Successes:
 
     def _sides(self, rows: pd.DataFrame) -> list[tuple[str, Array]]:
         counts = pd.DataFrame({name: numbers(rows[name], "count") for name in self.columns})
-        evaluator = Evaluator(counts, Memory.of(counts, self.columns, None))
+        evaluator = Evaluator(counts, FittedState.of(counts, self.columns, None))
         return [(code, evaluator.offset(expression(code)).value) for code in self.pair]
 
     def _trials(self, rows: pd.DataFrame) -> Array:

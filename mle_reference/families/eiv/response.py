@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, counted, warn_of
-from mle_reference.formulas.evaluate import Evaluator, Memory, column_of
+from mle_reference.formulas.evaluate import Evaluator, FittedState, column_of
 from mle_reference.formulas.parse import Formula
 from mle_reference.formulas.syntax import expression, spelt
 from mle_reference.formulas.tokens import columns_in
@@ -129,4 +129,4 @@ def response_of(parsed: Formula, formula: str) -> ResponseExpression:
 
 
 def _evaluated(node: ast.expr, rows: pd.DataFrame) -> Array:
-    return Evaluator(rows, Memory(frozenset(), {}, None)).offset(expression(spelt(node))).value
+    return Evaluator(rows, FittedState(frozenset(), {}, None)).offset(expression(spelt(node))).value

@@ -36,7 +36,7 @@ def test_the_schools_agree(name):
 def test_the_curvature_is_the_designs_covariance(options):
     """Identity between the engines, and a numerical derivative: the design's covariance, corrected for leverage."""
     model = domain(**options)
-    fit, spread = assert_engines_agree(model).fit, graph_of(model).spread(None)
+    fit, spread = assert_engines_agree(model).fit, graph_of(model).interval_covariance(None)
     errors = np.linalg.norm(spread.mode.surface.jacobian(spread.mode.x) @ spread.units.axes @ spread.root, axis=1)
     np.testing.assert_allclose(spread.mode.spread, errors, rtol=5e-3)
     assert np.mean(errors / fit.bse) > 1
