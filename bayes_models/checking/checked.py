@@ -128,6 +128,18 @@ class CheckedFit(CheckedResult):
         half = t * self.errors(slopes)
         return half, half
 
+    def skew(self, slopes: Array, level: float) -> Array:
+        """(2, quantities): what a log mean count's reach gains, in squares, as a variance goes to its upper end."""
+        squares = np.zeros((2, len(slopes)))
+        for direction, df in self.inference.sd_axes:
+            with_error = slopes @ self.to_fit @ direction
+            rows = max(df + 2, 6)  # fewer clusters count as six
+            with_variance = with_error * np.sqrt(rows / 2)
+            by_chi_square = with_variance * (rows / stats.chi2.ppf((1 - level) / 2, rows - 2) - 1)
+            by_t = with_error * (1 + 2 / df) * stats.t.isf((1 - level) / 2, df)
+            squares += np.array([with_error < 0, with_error > 0]) * (by_chi_square**2 - by_t**2).clip(0)
+        return np.sqrt(squares)
+
     def pvalues(self, slopes: Array, gaps: Array) -> Array:
         symmetric = type(self.inference) is Inference
         t = gaps / self.errors(slopes) if symmetric else self.inference.t_values(slopes @ self.to_fit, gaps)
@@ -146,7 +158,8 @@ class CheckedFit(CheckedResult):
         if (unit := self.compare_estimates(part, what, table, values, floor)) is None:
             return
         centre, slopes = values[0].ravel(), self.slopes(values)
-        self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit)
+        skew = 0.0 if null else self.skew(slopes, level)
+        self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit, skew=skew)
         self._compare_pvalues(what, table, slopes, centre * np.log(centre) if null else centre, np.isfinite(unit))
 
     def _compare_pvalues(self, what: str, table: pd.DataFrame, slopes: Array, gaps: Array, sound: Array) -> None:
@@ -195,6 +208,8 @@ class CheckedFit(CheckedResult):
 
         def ends(level: float) -> Array:
             moves = ellipse * t_quantile(df, level)[:, None]
+            further = self.skew(slopes[1:], level)[(moves[1] > 0).astype(int), 0]
+            moves[1] *= np.hypot(1, np.nan_to_num(further / moves[1].max()))
             products = (share[0] + moves[0]) * total[0] * np.exp(moves[1])
             return np.array([products.min(), products.max()])
 
@@ -240,13 +255,17 @@ class CheckedFit(CheckedResult):
         unit: Array,
         latent: tuple[Array, Array] | None = None,
         limit: float = MOST_GAP,
+        skew: Array | float = 0.0,
     ) -> None:
-        """``latent`` has (scores, values) across a latent number's own interval, and a factor that widens that."""
+        """``latent`` has (scores, values) across a latent number's own interval, and a factor that widens that.
+
+        The ``skew`` counts on the log scale alone.
+        """
         theirs = np.array([column(table, "lower"), column(table, "upper")])
         candidates = []
         centre = np.where(np.isfinite(unit), column(table, "estimate"), centre)  # whose own gap is judged apart
         for link, inverse, slope in _LINKS:
-            below, above = (each * slope(centre) for each in reach)
+            below, above = np.hypot(reach, skew if link is np.log else 0.0) * slope(centre)
             if latent is not None:
                 across, wider = link(latent[0]), latent[1]
                 middle = across[len(across) // 2]

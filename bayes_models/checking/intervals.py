@@ -194,17 +194,27 @@ class IntervalCheck:
         cost = np.tensordot(shares * adjusted.components(peak), adjusted.slopes, 1)
         before, after, cost = (np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost))
         variance = self.se**2 + after - before + cost.clip(0)
-        self._errors(np.sqrt(variance), MOST_ERROR_GAP)
+        of_means, left, clusters = self._true_means()
+        self._errors(np.sqrt(variance * np.where(of_means, clusters / left, 1)), MOST_ERROR_GAP)
         if self._about_to_leave_zero(adjusted):
             raise IncomparableError("a variance is about to leave 0, where they jump")
         size = 2 * (variance / (after + 2 * cost.clip(0))) ** 2
-        df = size * adjusted.steadiness(gradients)
+        df = np.where(of_means, left, size * adjusted.steadiness(gradients))
         method = "several latent variables" if any(shares) or self.view.mismeasured else "Satterthwaite"
         if np.abs(self._gaps(df, method)).max() > FREEDOM_GAPS[method][0]:
             # V bends, so that its slopes at the maximum are not those at the estimate. Either will do.
             there = size * Adjusted(self.view, replace(self.checked.mode, x=peak)).steadiness(gradients)
-            df = np.clip(self.df, np.minimum(df, there), np.maximum(df, there))
+            df = np.where(of_means, df, np.clip(self.df, np.minimum(df, there), np.maximum(df, there)))
         self._degrees(df, method)
+
+    def _true_means(self) -> tuple[Array, float, float]:
+        """Marks the ``slopes`` that regress the clusters' true values, with that regression's df and its rows."""
+        arrays = self.view.spec.arrays
+        if not self.view.mismeasured or arrays.sharing.depth is None:
+            return np.zeros(len(self.slopes), bool), 1.0, 1.0
+        shown = np.flatnonzero(~self.variances & self.checked.inside)
+        clusters = self._clusters(arrays.sharing.owner)
+        return np.append(np.isin(shown, arrays.at.gamma), False), max(clusters - len(arrays.at.gamma), 1), clusters
 
     def _about_to_leave_zero(self, adjusted: Adjusted) -> bool:
         """Whether some variance is so near 0, at the adjusted maximum, that the engines may treat it differently."""

@@ -92,6 +92,7 @@ class Spec(BoundRows, ABC):
     aliased: tuple[str, ...] = ()  # names of coefficients that were set aside
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
     identity_link = False  # whether predictions under `averaging` are the linear predictor itself
+    log_link = False  # whether the population's mean is e to the predictor, and to half the effects' variance
     is_normal = False  # whether the response is normal, so that the adjusted likelihood is REML's
     ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
     crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
@@ -145,6 +146,10 @@ class Spec(BoundRows, ABC):
     def inference(self, found: Estimate) -> Inference:
         """The small-sample intervals and tests. It is called when one is first asked for."""
         return found.sandwich_inference() or found.wald_inference()
+
+    def cluster_regressions(self) -> list[tuple[Array, float]]:
+        """Any further regressions with a row for each cluster: their coefficients' positions, and their residual df."""
+        return []
 
     def simulation_keywords(self) -> Mapping[str, Any]:
         """What `simulate` learns from the data, as the keywords that make a model of another table draw alike."""

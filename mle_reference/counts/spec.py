@@ -45,6 +45,7 @@ class CountSpec(RegressionSpec[CountProblem]):
 
     distribution: ClassVar[CountDistribution]
     ratio_name = "rate ratio"
+    log_link = True
     averaging = MappingProxyType({"effects": "population"})
     typical = MappingProxyType({"effects": "typical"})
     predict_keywords = ("kind", "count", "effects")

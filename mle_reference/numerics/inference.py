@@ -16,6 +16,7 @@ from mle_reference.arrays import Array, tail_probability
 from mle_reference.errors import Note
 
 SMALL_SAMPLE, ASYMPTOTIC = "small-sample", "asymptotic"
+_FEWEST_FOR_SKEW = 4  # degrees of freedom. With fewer, the upper end of a mean count would run to dozens of digits
 
 
 class Freedom(Protocol):
@@ -69,6 +70,7 @@ class Inference:
     as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
     profiles: Profiles | None = None
     adjusted: Array | None = None  # the parameters at the adjusted maximum, where intervals use one
+    sd_axes: Sequence[tuple[Array, float]] = ()  # for `skew`: the unit vector that raises each sd alone, and its df
 
     @property
     def shows_df(self) -> bool:
@@ -106,6 +108,21 @@ class Inference:
         errors = self.errors(loadings)
         half = np.where(errors == 0, 0.0, t * errors)
         return half, half
+
+    def skew(self, loadings: Array, tail: Array | float) -> Array:
+        """(2, combinations): what to add, in squares, to the reach below and above of one that is linear in variances.
+
+        The log of a population's mean count is such, as it holds half of each. A variance's interval is a chi-square's,
+        which reaches much further up than t does. That reach takes the place of t's, as in Zou's MOVER.
+        """
+        squares = np.zeros((2, len(loadings)))
+        for direction, df in self.sd_axes:
+            by_t = -special.stdtrit(df, tail) * (1 + 2 / df)
+            df = max(df, _FEWEST_FOR_SKEW)
+            by_chi_square = np.sqrt(df / 2 + 1) * ((df + 2) / special.chdtri(df, 1 - tail) - 1)
+            own = loadings @ direction
+            squares += np.array([own.clip(max=0), own.clip(0)]) ** 2 * np.maximum(by_chi_square**2 - by_t**2, 0)
+        return np.sqrt(squares)
 
     def pvalues(self, loadings: Array, gaps: Array) -> Array:
         """Two-sided p-values for the ``gaps`` between the combinations and their null values. They invert `reach`."""

@@ -48,7 +48,9 @@ class CountDifference(NamedTuple):
         one, other = (each.inference.rooted(each.loadings) for each in (share, log))
         correlation = np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1)
         reach = t * share.errors
-        log_reach = -special.stdtrit(log.df, two_sided(share.df, t) / 2) * log.errors
+        tail = two_sided(share.df, t) / 2
+        below, above = np.hypot(-special.stdtrit(log.df, tail) * log.errors, log.inference.skew(log.loadings, tail))
         shares = self.difference + np.outer(np.cos(_ANGLES), reach)
-        products = shares * np.exp(np.cos(_ANGLES[:, None] - np.arccos(correlation)) * log_reach)
+        turns = np.cos(_ANGLES[:, None] - np.arccos(correlation))
+        products = shares * np.exp(turns * np.where(turns > 0, above, below))
         return products.min(axis=0), products.max(axis=0)

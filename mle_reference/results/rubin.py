@@ -100,6 +100,10 @@ class Rubin(Inference):
     def errors(self, loadings: Array) -> Array:
         return np.sqrt(np.add(*self.freedom.variances(loadings)))
 
+    def skew(self, loadings: Array, tail: Array | float) -> Array:
+        own = self.freedom.split(loadings)[0]
+        return np.sqrt(np.mean([each.skew(part, tail) ** 2 for each, part in own], axis=0))
+
     def rooted(self, loadings: Array) -> Array:
         """For a joint test. A few tables cannot show how B is shaped, so it is taken to be shaped as the rest is."""
         return self.freedom.within(loadings) * np.sqrt(1 + self.freedom.increase(loadings))
@@ -122,7 +126,8 @@ class Rubin(Inference):
         between = deviations(values)
         within = np.mean([(spread.se * unit) ** 2 for spread, unit in zip(spreads, units, strict=True)], axis=0)
         added = np.mean([spread.added * unit**2 for spread, unit in zip(spreads, units, strict=True)], axis=0)
-        return Linearised(self, np.hstack([*parts, between]), np.sqrt(within + np.sum(between**2, axis=1)), added)
+        se = np.sqrt(within + np.sum(between**2, axis=1))
+        return Linearised(self, np.hstack([*parts, between]), se, added, spreads[0].skewed)
 
 
 @dataclass(frozen=True, eq=False)

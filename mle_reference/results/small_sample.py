@@ -130,6 +130,13 @@ class ChiSquareShape:
         return None
 
 
+def _with_own_variance(root: Array, changes: Array, span: Array, growth: float, df: float) -> tuple[Array, Array]:
+    """A covariance's ``root`` and `Satterthwaite.changes`, where along some orthonormal columns it rests on one more
+    estimated variance, which has ``df`` and is too small by the factor ``growth``."""
+    within = span @ span.T
+    return root + (np.sqrt(growth) - 1) * within, np.concatenate([changes, [np.sqrt(2 / df) * growth * within]])
+
+
 class _Peak(NamedTuple):
     adjusted: Adjusted
     contours: Contours  # about the adjusted maximum
@@ -176,15 +183,17 @@ class AdjustedProfiles:
         errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
-        for direction, df in self._own_directions():
+        sd_axes = self._own_directions()
+        for direction, df in sd_axes:
             # A variance's standard error is proportional to it, so it shares that variance's bias and its df.
-            alone, growth = np.outer(direction, direction), (1 + 2 / df) ** 2
-            root = root + (np.sqrt(growth) - 1) * alone
-            changes = np.concatenate([changes, [np.sqrt(2 / df) * growth * alone]])
+            root, changes = _with_own_variance(root, changes, direction[:, None], (1 + 2 / df) ** 2, df)
+        for at, df in self.spec.cluster_regressions():  # whose variance, as in least squares, costs their number of df
+            root, changes = _with_own_variance(root, changes, np.linalg.qr(axes[at].T)[0], 1 + len(at) / df, df)
         freedom = Satterthwaite(root @ root.T, changes, unknown)
         description = f"by t on Satterthwaite's df; {description}"
         params = adjusted.likelihood.report(contours.peak)
-        return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params)
+        skewed = sd_axes if self.spec.log_link else ()
+        return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params, sd_axes=skewed)
 
     def _own_directions(self) -> list[tuple[Array, float]]:
         """For each standard deviation, the unit vector along the axes that moves no other parameter, and its df.

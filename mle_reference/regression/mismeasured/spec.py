@@ -38,6 +38,7 @@ from mle_reference.regression.mismeasured.sharing import doubts, one_row_each, s
 from mle_reference.regression.predict import Shift
 from mle_reference.regression.problem import Sample, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf, refuse_keywords
+from mle_reference.results.small_sample import units_of
 from mle_reference.tables.columns import as_frame, take
 
 
@@ -86,7 +87,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self.family, self.title = naive.family, naive.title
         self.typical = dict(naive.typical)
         self.ratio_name, self.ratio_sign = naive.ratio_name, naive.ratio_sign
-        self.identity_link = False
+        self.identity_link, self.log_link = False, naive.log_link
         self.averaging = {**naive.averaging, "x": "true"}
         self.options = {**naive.options, **measured.stated}
         self.responses = (*naive.responses, *measured.readings, *measured.validation.values())
@@ -291,6 +292,13 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         if inference.profiles is None or not weak.has_weak_slope(found, self.arrays):
             return inference
         return weak.with_weak_slopes(inference, self, self.arrays, found, self.marginal(found, replicate)[0])
+
+    def cluster_regressions(self) -> list[tuple[Array, float]]:
+        """Those of true values that are the clusters', on the exact covariates."""
+        depth, gamma = self.arrays.sharing.depth, self.arrays.at.gamma
+        if depth is None:
+            return []
+        return [(at, max(units_of(self, [self.levels[depth]]) - len(at), 1)) for at in gamma.T]
 
     def adjustable(self, found: Estimate, problem: MismeasuredProblem | None = None) -> tuple[Marginal, Variances]:
         likelihood, variances = self.marginal(found, problem)

@@ -166,6 +166,13 @@ def test_twice_the_degrees_of_freedom(family, monkeypatch):
     assert "intervals" in failing(MODELS[family]())
 
 
+def test_a_mean_count_without_its_skew(monkeypatch):
+    model = MODELS["pig"](" + (1 | site)", tau=0)
+    assert not failing(model)
+    wrap(monkeypatch, inference.Inference, "skew", lambda skew: 0 * skew)
+    assert {"predictions", "effects"} <= failing(model)
+
+
 def test_an_inverted_hazard_ratio(monkeypatch):
     model = mle.OrdinalMixed("rating ~ arm", DATA, link="cloglog")
     monkeypatch.setattr(model.spec, "ratio_sign", 1)

@@ -137,6 +137,35 @@ def test_a_large_sample_takes_the_likelihoods_shape_without_evaluating_it():
     assert (default - profile).abs().max() < 0.05 * fit.bse[SD] < (wald - profile).abs().min()
 
 
+def test_a_populations_mean_count_reaches_the_variances_upper_end():
+    """Against the closed form of Zou's MOVER: with huge counts each cluster's log mean is known, and normal."""
+    rng, arm = np.random.default_rng(2), np.arange(8) % 2
+    logs = 12 + 0.5 * arm + rng.normal(size=8)
+    data = pd.DataFrame({"g": np.arange(8), "arm": arm, "y": np.exp(logs).round()}).loc[np.arange(8).repeat(3)]
+    fit = mle.PoissonInverseGaussian("y ~ arm + (1 | g)", data, tau=0).fit()
+    squares = np.sum((logs - np.array([logs[::2].mean(), logs[1::2].mean()])[arm]) ** 2)
+    of_mean = stats.t.isf(0.025, 6) * np.sqrt(squares / 6 / 4)
+    of_variance = (squares / stats.chi2.ppf(0.025, 6) - squares / 8) / 2
+    new = pd.DataFrame({"arm": [1, 1], "g": [99, 1]})
+    for result in (fit, mle.pool([fit] * 3)):
+        table = result.predict(new, interval=True)
+        unseen, known = np.log(table["upper"] / table["estimate"])["y"]
+        assert unseen == pytest.approx(np.hypot(of_mean, of_variance), rel=0.04) and known < 0.01
+    alone = fit.predict({"arm": [1]}, interval=True)
+    np.testing.assert_allclose(alone.iloc[0], fit.predict(new, interval=True).iloc[0], rtol=1e-4)
+
+
+def test_the_mean_of_the_clusters_true_values_has_students_interval():
+    """Against the one-sample t interval of the clusters' readings, which are normal about that mean."""
+    rng, g = np.random.default_rng(1), np.arange(10).repeat(8)
+    true = rng.normal(size=10)
+    readings = true + rng.normal(0, 0.25, 10)
+    data = pd.DataFrame({"g": g, "x": readings[g], "y": (true + rng.normal(size=10))[g] + rng.normal(size=80)})
+    row = mle.ErrorsInVariables("y ~ x + (1 | g)", data, error_var={"x": 0.0625}).fit().table().loc["mean[x]"]
+    expected = stats.ttest_1samp(readings, 0).confidence_interval()
+    assert row[["lower", "upper"]].tolist() == pytest.approx(list(expected), abs=1e-3)
+
+
 def test_a_difference_of_mean_counts_is_a_share_of_a_lognormal_total():
     """Identities: for a covariate within clusters the share is tanh(β/2), and so has nearly β's test."""
     data = table("poisson", sd=1.0).assign(v=lambda d: (d.x > 0).astype(int))
