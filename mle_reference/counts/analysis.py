@@ -116,19 +116,9 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
                 "no_test",
             )
         )
-    settings = spec.settings(**fit.estimate.options)
-    null = diagnostics.without_slopes(arrays)
-    df, slopes = arrays.blocks[-1].stop - null.blocks[-1].stop, None
-    if df:
-        gain = fit.llf - diagnostics.maximum_loglike(null, settings)
-        slopes = boundary_test("All slopes are 0", np.maximum(2 * gain, 0), df, Boundary(0))
-        if fit.estimate.by_sandwich:
-            restrictions = _slope_restrictions(arrays, null, len(spec.parameters))
-            slopes = rao_scott(slopes, fit.estimate, restrictions, Boundary(0))
-        if np.isnan(slopes.statistic):
-            notes.append(
-                Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test")
-            )
+    slopes = _slopes_test(fit, spec)
+    if slopes is not None and np.isnan(slopes.statistic):
+        notes.append(Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test"))
     try:
         if (arrays.weights % 1).any():
             raise InputError("It needs weights that are whole numbers.")
@@ -175,6 +165,19 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
         _facts=(*facts, ("Variance ratio 1 + τM" if arrays.is_plain else "Variance ratio", spread)),
         _title=spec.title,
     )
+
+
+def _slopes_test(fit: Fit, spec: CountSpec) -> Test | None:
+    """The likelihood-ratio test that all slopes are 0, if there are any."""
+    arrays = spec.arrays
+    null = diagnostics.without_slopes(arrays)
+    if not (df := arrays.blocks[-1].stop - null.blocks[-1].stop):
+        return None
+    gain = fit.llf - diagnostics.maximum_loglike(null, spec.settings(**fit.estimate.options))
+    test = boundary_test("All slopes are 0", np.maximum(2 * gain, 0), df, Boundary(0))
+    if not fit.estimate.by_sandwich:
+        return test
+    return rao_scott(test, fit.estimate, _slope_restrictions(arrays, null, len(spec.parameters)), Boundary(0))
 
 
 def _slope_restrictions(arrays: CountArrays, null: CountArrays, size: int) -> Array:

@@ -27,7 +27,8 @@ class Slots:
     @cached_property
     def _numbered(self) -> tuple[Array, Array]:
         most = min(self.thresholds, len(self._places) * int(np.diff(self._starts).max()))
-        slots, coordinates = np.empty_like(self._places), np.full((len(self._starts) - 1, most), -1)
+        slots = np.empty_like(self._places)
+        coordinates = np.full((len(self._starts) - 1, most), -1)
         used = kernels.number_slots(self._places, self._starts, np.full(self.thresholds, -1), slots, coordinates)
         others = np.broadcast_to(
             np.arange(self.thresholds, self.count), (len(coordinates), self.count - self.thresholds)

@@ -180,7 +180,8 @@ class Contours:
         # At a saddle, as where a variance of 0 should grow, the gradient gives no push.
         convex = values < -_LEAST_CURVATURE
         residual[convex] = np.copysign(np.maximum(np.abs(residual), np.sqrt(sizes) / 2), residual)[convex]
-        step, turn = residual / sizes, normal @ curvature @ across @ vectors / sizes * (values > 0)
+        step = residual / sizes
+        turn = normal @ curvature @ across @ vectors / sizes * (values > 0)
         direction = axes @ (normal - vectors @ turn / max(1.0, np.linalg.norm(turn))) / length
         move = axes @ vectors @ step / max(1.0, np.linalg.norm(step))
         return _Point(

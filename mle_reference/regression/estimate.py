@@ -173,7 +173,8 @@ def _replicates(
     notes += failed
     # The squares are those of the reported parameters, which are not linear in the coordinates.
     nonlinear = np.array([problem.report(x + reduced.moves(move)) for move in moves]) - problem.report(x)
-    nonlinear, change = (nonlinear - moves @ change.T)[:, reduced.major], change[reduced.major]
+    nonlinear = (nonlinear - moves @ change.T)[:, reduced.major]
+    change = change[reduced.major]
     sizes = np.abs(change).max(axis=1, keepdims=True).clip(1e-300)
     moves += np.linalg.lstsq(change / sizes, nonlinear.T / sizes, 1e-9)[0].T
     return replicate_units(replicates, moves, -reduced.hessian)

@@ -36,10 +36,9 @@ class Penalised(Marginal):
     precision: Array
 
     def evaluate(self, x: Array) -> Evaluation:
-        at, gradient = super().evaluate(x), self.precision @ (x - self.centre)
-        return Evaluation(
-            at.value - gradient @ (x - self.centre) / 2, at.gradient - gradient, at.hessian - self.precision
-        )
+        at = super().evaluate(x)
+        slope = self.precision @ (x - self.centre)  # of the penalty
+        return Evaluation(at.value - slope @ (x - self.centre) / 2, at.gradient - slope, at.hessian - self.precision)
 
 
 @dataclass(frozen=True, eq=False)

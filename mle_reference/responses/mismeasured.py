@@ -55,7 +55,8 @@ class _MismeasuredCells(BaseCells):
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
         self.rows, self.naive, self.truth, self.direction = rows, naive, truth, rows.direction
-        self.given, self.chain = ReadingDerivatives(rows.readings, truth), rows.coordinates.chain(truth)
+        self.given = ReadingDerivatives(rows.readings, truth)
+        self.chain = rows.coordinates.chain(truth)
         self.log_density, self.linear = self.given.log_density(), len(rows.naive.direction)
         self.terms = [*naive.terms, self._term(PREDICTOR, self.given.of_c)]
         self.terms.append(self._term(len(self.direction) - 1, self.given.of_density, rows.coordinates.start))

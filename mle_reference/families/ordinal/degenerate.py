@@ -1,5 +1,7 @@
 """Maxima that ratings make odd: separation, crossing thresholds, and scales without bound."""
 
+from itertools import chain
+
 import numpy as np
 
 from mle_reference.arrays import Array
@@ -100,7 +102,7 @@ def uncross(problem: RatingLikelihood, x: Array, findings: Findings) -> Array:
     findings.held += list(problem.gap_slopes(gaps < 0, len(x)))
     cuts = [(arrays.cuts[k], arrays.cuts[k + 1]) for k in np.flatnonzero((gaps < 0).any(axis=0))]
     stems = ("threshold", *arrays.nominal_names)
-    findings.mark([f"{stem}[{cut}]" for pair in cuts for cut in pair for stem in stems], "boundary")
+    findings.mark([f"{stem}[{cut}]" for cut in chain(*cuts) for stem in stems], "boundary")
     findings.valid = False
     findings.notes.append(
         Doubt(
