@@ -40,14 +40,14 @@ class Adjusted:
     def __init__(self, view: View, mode: Mode, plain: bool = False) -> None:
         """A ``plain`` one adjusts nothing."""
         self.dispersions, self.blocks, stretched = Variances() if plain else view.variances
-        spared = 0
+        dropped = 0
         self.cuts = sum(each.kind == "threshold" for each in view.spec.parameters)
         if has_knots(view):
             mode = knotted(mode, self.cuts)
-            spared = self.cuts - KNOTS
+            dropped = self.cuts - KNOTS
             self.cuts = KNOTS
-            self.blocks = [each - spared for each in self.blocks]
-            stretched = stretched[: len(stretched) - spared]
+            self.blocks = [each - dropped for each in self.blocks]
+            stretched = stretched[: len(stretched) - dropped]
         self.mode, self.surface = mode, mode.coarse or mode.surface
         self.theta = np.concatenate([self.dispersions, *self.blocks]).astype(int)
         self.beta = np.delete(np.arange(len(mode.x)), self.theta)
@@ -64,8 +64,8 @@ class Adjusted:
         if np.linalg.eigvalsh(information[np.ix_(self.beta, self.beta)]).min(initial=1) < 1:
             raise IncomparableError(_WEAK)
         # The latent scale's stretch is the regression of the coefficients on those at the estimate.
-        pull = np.linalg.solve(self.first, natural) * np.isin(self.beta, stretched)
-        self._stretch = pull / (pull @ natural + 1)
+        weighted = np.linalg.solve(self.first, natural) * np.isin(self.beta, stretched)
+        self._stretch = weighted / (weighted @ natural + 1)
         self._stretched = np.isin(self.beta, stretched)
         follow = -np.linalg.solve(information[np.ix_(self.beta, self.beta)], information[self.beta])
         points = self._larger(1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 4)))
@@ -110,9 +110,9 @@ class Adjusted:
         best, beta = x.copy(), self.beta
         for _ in range(8):
             information = self.information(best)
-            pull = self.surface(best)[1][beta]
-            step = np.linalg.lstsq(information[np.ix_(beta, beta)], pull)[0]
-            if not (gain := pull @ step) > 0.01:
+            gradient = self.surface(best)[1][beta]
+            step = np.linalg.lstsq(information[np.ix_(beta, beta)], gradient)[0]
+            if not (gain := gradient @ step) > 0.01:
                 break
             best[beta] += step / np.sqrt(gain).clip(1)
         return float(self.surface(x)[0] + np.linalg.slogdet(self.covariance(best, information))[1] / 2)
@@ -135,7 +135,7 @@ class Adjusted:
         errors = root_of(np.linalg.pinv(information, 1e-9)[np.ix_(self.theta, self.theta)])
         return covariance, np.tensordot(errors.T @ _gradient(self.components, x, along), self.slopes, 1)
 
-    def steadiness(self, gradients: Array) -> Array:
+    def half_df(self, gradients: Array) -> Array:
         """For some combinations of the coefficients: their variance's square over that variance's own variance."""
         variance, *changes = (np.sum(gradients @ m * gradients, axis=1) for m in (self.at_peak[0], *self.at_peak[1]))
         return variance**2 / np.sum(np.square(changes), axis=0)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from bayes_models.checking.record import LARGE_DF, MOST_GAP, Record, gaps_between
 from bayes_models.checking.views import View
@@ -128,17 +128,26 @@ class CheckedFit(CheckedResult):
         half = t * self.errors(slopes)
         return half, half
 
-    def skew(self, slopes: Array, level: float) -> Array:
-        """(2, quantities): what a log mean count's reach gains, in squares, as a variance goes to its upper end."""
-        squares = np.zeros((2, len(slopes)))
-        for direction, df in self.inference.sd_axes:
-            with_error = slopes @ self.to_fit @ direction
-            rows = max(df + 2, 6)  # fewer clusters count as six
-            with_variance = with_error * np.sqrt(rows / 2)
-            by_chi_square = with_variance * (rows / stats.chi2.ppf((1 - level) / 2, rows - 2) - 1)
-            by_t = with_error * (1 + 2 / df) * stats.t.isf((1 - level) / 2, df)
-            squares += np.array([with_error < 0, with_error > 0]) * (by_chi_square**2 - by_t**2).clip(0)
+    def upper_excess(self, slopes: Array, level: float) -> Array:
+        """What a mean count's upper reach gains, in squares, as each grouping's variance goes to its upper end."""
+        squares = np.zeros(len(slopes))
+        if not self.spec.log_link or self.inference.adjusted is None:
+            return squares
+        loadings = self.jacobian @ self.root / self.mode.spread[:, None]
+        for grouping in self.spec.levels:
+            held = self.inside & ~np.isin(self.names, [*grouping.sd_names, *grouping.cor_names])
+            error = np.linalg.norm(slopes @ self.root @ linalg.null_space(loadings[held]), axis=1)
+            clusters = self.clusters(grouping.codes)
+            df, rows = max(clusters - 2, 1), max(clusters, 6)  # in the chi-square, fewer count as six
+            by_chi_square = np.sqrt(rows / 2) * (rows / stats.chi2.ppf((1 - level) / 2, rows - 2) - 1)
+            by_t = (1 + 2 / df) * stats.t.isf((1 - level) / 2, df)
+            squares += error**2 * max(by_chi_square**2 - by_t**2, 0)
         return np.sqrt(squares)
+
+    def clusters(self, codes: Array) -> float:
+        """How many there are, with their repeats."""
+        column, spec = self.spec.weight_columns[1], self.spec
+        return codes.max() + 1 if column is None or spec.sampled else spec.data[column].groupby(codes).first().sum()
 
     def pvalues(self, slopes: Array, gaps: Array) -> Array:
         symmetric = type(self.inference) is Inference
@@ -158,8 +167,8 @@ class CheckedFit(CheckedResult):
         if (unit := self.compare_estimates(part, what, table, values, floor)) is None:
             return
         centre, slopes = values[0].ravel(), self.slopes(values)
-        skew = 0.0 if null else self.skew(slopes, level)
-        self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit, skew=skew)
+        excess = 0.0 if null else self.upper_excess(slopes, level)
+        self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit, excess=excess)
         self._compare_pvalues(what, table, slopes, centre * np.log(centre) if null else centre, np.isfinite(unit))
 
     def _compare_pvalues(self, what: str, table: pd.DataFrame, slopes: Array, gaps: Array, sound: Array) -> None:
@@ -208,8 +217,7 @@ class CheckedFit(CheckedResult):
 
         def ends(level: float) -> Array:
             moves = ellipse * t_quantile(df, level)[:, None]
-            further = self.skew(slopes[1:], level)[(moves[1] > 0).astype(int), 0]
-            moves[1] *= np.hypot(1, np.nan_to_num(further / moves[1].max()))
+            moves[1, moves[1] > 0] *= np.hypot(1, np.nan_to_num(self.upper_excess(slopes[1:], level) / moves[1].max()))
             products = (share[0] + moves[0]) * total[0] * np.exp(moves[1])
             return np.array([products.min(), products.max()])
 
@@ -255,17 +263,18 @@ class CheckedFit(CheckedResult):
         unit: Array,
         latent: tuple[Array, Array] | None = None,
         limit: float = MOST_GAP,
-        skew: Array | float = 0.0,
+        excess: Array | float = 0.0,
     ) -> None:
         """``latent`` has (scores, values) across a latent number's own interval, and a factor that widens that.
 
-        The ``skew`` counts on the log scale alone.
+        The `upper_excess` counts on the log scale alone.
         """
         theirs = np.array([column(table, "lower"), column(table, "upper")])
         candidates = []
         centre = np.where(np.isfinite(unit), column(table, "estimate"), centre)  # whose own gap is judged apart
         for link, inverse, slope in _LINKS:
-            below, above = np.hypot(reach, skew if link is np.log else 0.0) * slope(centre)
+            below = reach[0] * slope(centre)
+            above = np.hypot(reach[1], excess if link is np.log else 0.0) * slope(centre)
             if latent is not None:
                 across, wider = link(latent[0]), latent[1]
                 middle = across[len(across) // 2]

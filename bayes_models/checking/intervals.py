@@ -52,7 +52,7 @@ class IntervalCheck:
         self.se = np.linalg.norm(self.slopes @ checked.root, axis=1)
         self.errors, self.df = checked.errors(self.slopes), checked.degrees(self.slopes)
         rows = len(spec.data) if spec.sampled else spec.nobs
-        self.units = min((self._clusters(level.codes) for level in spec.levels), default=rows)
+        self.units = min((self.checked.clusters(level.codes) for level in spec.levels), default=rows)
         trusted = self.fit.options["cov"] in ("observed", "opg") and not self.fit.estimate.by_sandwich
         self.by_likelihood = self.small and trusted and self.variances.any()
         self.weak_slope = any(note.code == "weak_slope" for note in self.fit.notes)
@@ -116,11 +116,6 @@ class IntervalCheck:
         moved = moved_to(replace(mode, x=start), stated, np.inf)
         reached = np.abs(mode.params_at(moved.x) - stated) <= 1e-3 * mode.spread
         return moved if reached.all() else None
-
-    def _clusters(self, codes: Array) -> float:
-        """How many there are, with their repeats."""
-        column, spec = self.view.spec.weight_columns[1], self.view.spec
-        return codes.max() + 1 if column is None or spec.sampled else spec.data[column].groupby(codes).first().sum()
 
     def _fixed(self, df: float) -> None:
         unit = np.where(np.isnan(self.df) & self.fit.estimate.by_sandwich, np.inf, 1.0)  # one unit may decide a term
@@ -190,21 +185,21 @@ class IntervalCheck:
         for level in self.view.spec.levels:
             for size in map(len, level.blocks):
                 correlations = 0 if self.view.spec.is_normal else size - 1
-                shares += [correlations / max(self._clusters(level.codes) - 2, 1)] * (size * (size + 1) // 2)
+                shares += [correlations / max(self.checked.clusters(level.codes) - 2, 1)] * (size * (size + 1) // 2)
         cost = np.tensordot(shares * adjusted.components(peak), adjusted.slopes, 1)
         before, after, cost = (np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost))
         variance = self.se**2 + after - before + cost.clip(0)
-        of_means, left, clusters = self._true_means()
-        self._errors(np.sqrt(variance * np.where(of_means, clusters / left, 1)), MOST_ERROR_GAP)
+        is_true_mean, residual_df, clusters = self._true_means()
+        self._errors(np.sqrt(variance * np.where(is_true_mean, clusters / residual_df, 1)), MOST_ERROR_GAP)
         if self._about_to_leave_zero(adjusted):
             raise IncomparableError("a variance is about to leave 0, where they jump")
         size = 2 * (variance / (after + 2 * cost.clip(0))) ** 2
-        df = np.where(of_means, left, size * adjusted.steadiness(gradients))
+        df = np.where(is_true_mean, residual_df, size * adjusted.half_df(gradients))
         method = "several latent variables" if any(shares) or self.view.mismeasured else "Satterthwaite"
         if np.abs(self._gaps(df, method)).max() > FREEDOM_GAPS[method][0]:
             # V bends, so that its slopes at the maximum are not those at the estimate. Either will do.
-            there = size * Adjusted(self.view, replace(self.checked.mode, x=peak)).steadiness(gradients)
-            df = np.where(of_means, df, np.clip(self.df, np.minimum(df, there), np.maximum(df, there)))
+            there = size * Adjusted(self.view, replace(self.checked.mode, x=peak)).half_df(gradients)
+            df = np.where(is_true_mean, df, np.clip(self.df, np.minimum(df, there), np.maximum(df, there)))
         self._degrees(df, method)
 
     def _true_means(self) -> tuple[Array, float, float]:
@@ -213,7 +208,7 @@ class IntervalCheck:
         if not self.view.mismeasured or arrays.sharing.depth is None:
             return np.zeros(len(self.slopes), bool), 1.0, 1.0
         shown = np.flatnonzero(~self.variances & self.checked.inside)
-        clusters = self._clusters(arrays.sharing.owner)
+        clusters = self.checked.clusters(arrays.sharing.owner)
         return np.append(np.isin(shown, arrays.at.gamma), False), max(clusters - len(arrays.at.gamma), 1), clusters
 
     def _about_to_leave_zero(self, adjusted: Adjusted) -> bool:
@@ -288,7 +283,7 @@ class IntervalCheck:
         roots = np.array([np.clip(reach, *likelihood.root_of_deviance(function, end)) for end in ends])
         if of_weak and not what.startswith("zero["):  # likewise for a regression on the true values
             arrays = self.view.spec.arrays
-            units = self.view.spec.nobs if arrays.sharing.depth is None else self._clusters(arrays.sharing.owner)
+            units = self.view.spec.nobs if arrays.sharing.depth is None else self.checked.clusters(arrays.sharing.owner)
             reach *= np.sqrt(units / max(units - sum(arrays.at.gamma.shape) - 0.5, 0.5))
             # Far out the profile follows a narrow, curved ridge, short of whose top the graph's search may stop.
             far = np.abs(ends - self.fit.params[what]) > 5 * self.fit.bse[what]

@@ -187,7 +187,7 @@ def _compare_wald(checked: CheckedFit, what: str, row: pd.Series, values: Array)
     if variances[0] < 1e-9 * max(variances[-1], 1e-3) or checked.holds_correlations:
         return  # a singular covariance tests fewer restrictions
     loadings = whitening @ slopes @ checked.to_fit
-    if isinstance(inference.freedom, Leverages) and inference.freedom.crowded(loadings):
+    if isinstance(inference.freedom, Leverages) and inference.freedom.too_many_for_hotelling(loadings):
         record.leave_out(what, "it is Rao and Scott's")
         return
     statistic, single = float(np.sum((whitening @ gaps) ** 2)), inference.degrees(loadings)

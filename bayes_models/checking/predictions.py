@@ -113,15 +113,15 @@ def _prediction(
         slopes, centre = checked.slopes(values), values[0].ravel()
         t = t_quantile(checked.degrees(slopes), level)
         reach = checked.reach(slopes, level)
-        skew = np.where(of_effects == 0, checked.skew(slopes, level), 0.0)
+        excess = np.where(of_effects == 0, checked.upper_excess(slopes, level), 0.0)
         if item.score is None or not small:
             reach = np.hypot(reach[0], t * of_effects), np.hypot(reach[1], t * of_effects)
-            checked.compare_ends(PART, what, table, centre, reach, unit, skew=skew)
+            checked.compare_ends(PART, what, table, centre, reach, unit, excess=excess)
         elif far is not None:
             across = scaled(far.values).reshape(len(_SCORES), -1)
             rounded = (np.minimum(np.abs(across), np.abs(1 - across)) < 1e-6 * near.floor).any(axis=0)
             unit = np.where(rounded, np.inf, unit)
-            checked.compare_ends(PART, what, table, centre, reach, unit, (across, t / _SCORES[-1]), _FAR_GAP, skew)
+            checked.compare_ends(PART, what, table, centre, reach, unit, (across, t / _SCORES[-1]), _FAR_GAP, excess)
 
 
 def _defaults(checked: CheckedFit, item: Prediction) -> None:

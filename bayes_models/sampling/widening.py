@@ -21,9 +21,9 @@ from mle_reference.errors import Doubt, Note
 
 _Z = float(special.ndtri(0.975))
 _VAGUE = 3.0  # a standard error, in search coordinates of order one, that shows separation: the priors decide there
-_TAKEN = 3  # degrees of freedom, by an intercept, a slope and a prior that is flat in the standard deviation
-_FEWEST = 5  # with fewer, the prior on the variance cuts the posterior's tails short
-_SHORT = 0.05  # a step, in standard errors
+_DF_USED = 3  # degrees of freedom, by an intercept, a slope and a prior that is flat in the standard deviation
+_LEAST_DF = 5  # with fewer, the prior on the variance cuts the posterior's tails short
+_DIFFERENCE_STEP = 0.05  # a step, in standard errors
 _SINGULAR = Doubt(
     "That covariance is singular, as with fewer clusters than parameters or a level that lies in one cluster. Where it "
     "shows no variation, the posterior is widened as much as it is in a typical direction, which may be too little.",
@@ -34,22 +34,22 @@ _SINGULAR = Doubt(
 
 @dataclass(frozen=True, eq=False)
 class Widening:
-    """A point u moves by ``back @ (scatter · warp(target @ w) − w)``, with w = ``origin + gather @ u``."""
+    """A point u is taken to w = ``origin + to_errors @ u`` and on to contrasts, which are warped and taken back."""
 
     origin: Array  # w is in the model's standard errors, from the estimate
-    gather: Array
-    target: Array  # takes w to contrasts that each have one t distribution, in units of their 95% reach
+    to_errors: Array
+    to_contrasts: Array  # takes w to contrasts that each have one t distribution, in units of their 95% reach
     tails: Array  # how much of that reach is owed to the t's tails
-    scatter: Array  # from those contrasts back to w
-    back: Array
+    from_contrasts: Array  # from those contrasts back to w
+    from_errors: Array
     notes: tuple[Note, ...]
 
     def moved(self, point: Tensor) -> Tensor:
-        w = constant(self.origin) + pt.dot(constant(self.gather), point)
-        y = pt.dot(constant(self.target), w)
+        w = constant(self.origin) + pt.dot(constant(self.to_errors), point)
+        y = pt.dot(constant(self.to_contrasts), w)
         # A cubic takes a normal to nearly a t. Far out it is made straight, for the sampler's sake.
         warped = y * (1 + constant(self.tails) * (10 * y**2 / (9 + y**2) - 1))
-        return point + pt.dot(constant(self.back), constant(self.scatter) * warped - w)
+        return point + pt.dot(constant(self.from_errors), constant(self.from_contrasts) * warped - w)
 
 
 def widening(spread: IntervalCovariance, bounds: Array, point: Array, params: Array, change: Array) -> Widening:
@@ -113,15 +113,15 @@ def _critical_values(spread: IntervalCovariance, contrasts: Array, variances: Ar
     """
     mode, axes = spread.mode, spread.units.axes
     moves, noise = axes @ contrasts.T, np.full(len(contrasts), 1e-9)
-    for step in _SHORT * (axes @ np.linalg.qr(variances.T)[0]).T if len(contrasts) else ():
+    for step in _DIFFERENCE_STEP * (axes @ np.linalg.qr(variances.T)[0]).T if len(contrasts) else ():
         above, below = (
             np.sum(moves * mode.surface.curvature_along(mode.x + side * step, moves), axis=0) for side in (1, -1)
         )
-        noise += np.nan_to_num((above - below) / (2 * _SHORT)) ** 2
-    own = np.maximum(2 / noise - _TAKEN, _FEWEST)
+        noise += np.nan_to_num((above - below) / (2 * _DIFFERENCE_STEP)) ** 2
+    own = np.maximum(2 / noise - _DF_USED, _LEAST_DF)
     freedom = np.array([spread.freedom(contrast) for contrast in contrasts])
     heavier = _Z**2 / 4 * np.maximum(1 / freedom - 1 / own, 0)  # Fisher's expansion of t
-    usual = special.stdtrit(own, 0.975) * np.sqrt(1 + _TAKEN / own)
+    usual = special.stdtrit(own, 0.975) * np.sqrt(1 + _DF_USED / own)
     return usual, special.stdtrit(freedom, 0.975), heavier / (1 + heavier)
 
 

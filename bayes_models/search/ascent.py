@@ -112,9 +112,9 @@ def _bfgs(
         else:
             break
         change = slope - new_slope
-        if (bend := change @ step) > 1e-10 * np.linalg.norm(change) * np.linalg.norm(step):
-            pulled = inverse @ change / bend
-            half = np.outer(step, (1 + change @ pulled) / (2 * bend) * step - pulled)
+        if (s_dot_y := change @ step) > 1e-10 * np.linalg.norm(change) * np.linalg.norm(step):
+            inverse_y = inverse @ change / s_dot_y  # BFGS's update of the inverse Hessian
+            half = np.outer(step, (1 + change @ inverse_y) / (2 * s_dot_y) * step - inverse_y)
             inverse += half + half.T
         else:
             inverse *= 4

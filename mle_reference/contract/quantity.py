@@ -58,6 +58,7 @@ class Quantity:
     given_latent: Callable[[Array, Mapping[str, Array]], Array] | None = None
     # Where one latent number acts on a whole row: the values where it has some normal scores, given the data.
     along_latent: Callable[[Array], AtScore] | None = None
+    unseen: Array | None = None  # where some clusters are known, (groupings, rows) marks for those that are not
     outcome: Outcome | None = None  # for a mean response that has a prediction interval
     # For a coefficient or a share of the variance: a fit's interval follows the likelihood where its parameters' do.
     follows_likelihood: bool = False

@@ -147,9 +147,9 @@ class Spec(BoundRows, ABC):
         """The small-sample intervals and tests. It is called when one is first asked for."""
         return found.sandwich_inference() or found.wald_inference()
 
-    def cluster_regressions(self) -> list[tuple[Array, float]]:
-        """Any further regressions with a row for each cluster: their coefficients' positions, and their residual df."""
-        return []
+    def cluster_regression(self) -> tuple[Array, float] | None:
+        """A further regression with a row for each cluster: its (columns, responses) coefficients' places, and df."""
+        return None
 
     def simulation_keywords(self) -> Mapping[str, Any]:
         """What `simulate` learns from the data, as the keywords that make a model of another table draw alike."""

@@ -18,22 +18,24 @@ def with_own_factors(arrays: CountArrays, plain: PlainProblem, problem: Problem)
     """Between the two models that this one contains, and then at each: the separate fits, and one shared factor."""
     singles = [PlainProblem(arrays.only(j)).maximum() for j in range(len(arrays.responses))]
     coefficients = np.concatenate([own[:-1] for own, _ in singles])
-    apart = np.array([own[-1] for own, _ in singles])
-    tau = 0.0 if arrays.held else np.median(apart) / 4
-    between = np.concatenate([coefficients, (apart - tau).clip(apart / 4) / (1 + tau), [tau]])
+    separate_taus = np.array([own[-1] for own, _ in singles])
+    tau = 0.0 if arrays.held else np.median(separate_taus) / 4
+    halfway = np.concatenate([coefficients, (separate_taus - tau).clip(separate_taus / 4) / (1 + tau), [tau]])
     if arrays.levels or arrays.dispersion:
-        between[arrays.at.own] += 0.05 / np.average(arrays.counts, axis=0, weights=arrays.weights)
-        yield Start(_at_plain(arrays, between, problem))
+        halfway[arrays.at.own] += 0.05 / np.average(arrays.counts, axis=0, weights=arrays.weights)
+        yield Start(_at_plain(arrays, halfway, problem))
         return
-    yield Start(problem.coordinates(between))
-    yield Start(problem.coordinates(np.concatenate([coefficients, apart, [0.0]])), sum(value for _, value in singles))
+    yield Start(problem.coordinates(halfway))
+    yield Start(
+        problem.coordinates(np.concatenate([coefficients, separate_taus, [0.0]])), sum(value for _, value in singles)
+    )
     if not arrays.held:
         shared, value = plain.maximum()
-        yield Start(problem.coordinates(np.concatenate([shared[:-1], 0 * apart, shared[-1:]])), value)
+        yield Start(problem.coordinates(np.concatenate([shared[:-1], 0 * separate_taus, shared[-1:]])), value)
 
 
 def from_plain(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> Iterator[Start]:
-    """A model of the zeros first takes nearly all of them from the counts, and then, if it may, hardly any."""
+    """Start once with most zeros put down to any model of the zeros, and once with almost no inflation."""
     logit = problem.predictors[-1]
     is_zero = arrays.counts[:, 0] == 0
     weights = problem.collapsed.frequencies

@@ -82,7 +82,7 @@ def error_notes(error: Mapping[str, Any] | None) -> list[Note]:
 @quiet
 def _moves(problem: MixedProblem, x: Array, gradient: Array, reduced: Reduced, span: Array) -> tuple[Array, Array]:
     """Each parameter's Newton step in its standard errors, and those errors: 0 and NaN for one that is held."""
-    change, gradient = problem.changes(x, reduced.basis), reduced.gradient(gradient)
+    change, gradient = problem.changes(x, reduced.basis), reduced.gradient_of(gradient)
     inverse = span @ generalised_inverse(-span.T @ reduced.hessian @ span)[0] @ span.T
     errors = np.sqrt(np.abs((change @ inverse * change).sum(axis=1)))
     free = errors > 1e-9 * np.linalg.norm(change, axis=1)

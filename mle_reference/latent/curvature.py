@@ -76,7 +76,7 @@ class Pattern:
 
 
 class Curvature:
-    """H for loads ``v`` and the rows' weighted curvatures ``curvatures``. ``usable`` is False if it is not positive."""
+    """H for loads ``v`` and the rows' weighted ``curvatures``. ``usable`` is False if it is not positive."""
 
     def __init__(self, pattern: Pattern, v: Array, curvatures: Array) -> None:
         self.pattern, self.v, main = pattern, v, v[pattern.main]

@@ -209,7 +209,7 @@ class MixedProblem(ABC):
         reduced = Reduced.of(at.hessian, self.minor)
         values, vectors = np.linalg.eigh(reduced.hessian)
         inverse = vectors / np.maximum(np.abs(values), FLAT) @ vectors.T
-        moves = np.abs(inverse @ reduced.gradient(fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
+        moves = np.abs(inverse @ reduced.gradient_of(fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
         if moves.max() > limit:
             return False
         if nodes == self.node_counts[0] and moves.max() < limit / 2:  # so easy that its curvature has settled too

@@ -228,7 +228,7 @@ def _in_errors(at: Evaluation, *gradients: Array) -> list[float]:
     reduced = at.reduced
     values, vectors = np.linalg.eigh(reduced.hessian)
     axes = vectors / np.sqrt(np.maximum(np.abs(values), FLAT))
-    return [math.hypot(*reduced.gradient(each) @ axes, reduced.minor_distance(each)) for each in gradients]
+    return [math.hypot(*reduced.gradient_of(each) @ axes, reduced.minor_distance(each)) for each in gradients]
 
 
 class _Choice(NamedTuple):

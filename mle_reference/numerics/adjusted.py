@@ -211,15 +211,15 @@ class Adjusted:
         change = (self.variances.components(x)[0] - self.components) * self.counted
         return self.at_components + np.einsum("k,kab->ab", change, self.slopes)
 
-    def evaluate(self, x: Array, misses: list[float] | None = None) -> Evaluation:
-        """The value has V itself, and the derivatives rest on the linear V. ``misses`` collects that one's errors."""
+    def evaluate(self, x: Array, gaps: list[float] | None = None) -> Evaluation:
+        """The value has V itself, and the derivatives rest on the linear V. ``gaps`` collects that one's errors."""
         plain = self.likelihood.evaluate(x)
         at = self.adjust(x, plain)
         if not (plain.usable and self.counted.size and self.counted.all()):
             return at
         value = plain.value - np.linalg.slogdet(self._information(x, plain))[1] / 2
-        if misses is not None:
-            misses.append(abs(value - at.value))
+        if gaps is not None:
+            gaps.append(abs(value - at.value))
         return Evaluation(value, at.gradient, at.hessian)
 
     def _information(self, x: Array, plain: Evaluation) -> Array:

@@ -191,7 +191,7 @@ class Reduced:
         basis[at] = minor.whitened(white, transposed=True)
         return cls(columns[major] + white.T @ white, major, basis, minor)
 
-    def gradient(self, gradient: Array) -> Array:
+    def gradient_of(self, gradient: Array) -> Array:
         """A gradient, or each row of a matrix, by the major coordinates."""
         return gradient if self.basis is None else gradient @ self.basis
 

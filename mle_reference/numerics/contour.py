@@ -113,19 +113,19 @@ class Contours:
         """From the peak to one end, given a first guess. ``room`` is the distance to the bound."""
         contour, inside, outside = reach**2 / 2, 0.0, np.inf
         last: tuple[float, float] | None = None  # the distance and the root at the last settled point
-        share = trust = 1.0  # of the whole move, and of its step across
+        fraction = trust = 1.0  # of the whole move, and of its step across
         for _ in range(_MOST_EVALUATIONS):
             target = centre + side * min(distance, room * (1 - _SHORT_OF_BOUND))
             # Near a variance of 0 the function's contours are tight circles, which a long step across would leave.
             left = room - (target - centre) * side
             across = min(trust, np.sqrt(0.2 * left / point.drift)) if point.drift else trust
-            x = point.x + share * (across * point.step + point.move(target))
+            x = point.x + fraction * (across * point.step + point.move(target))
             at = self.evaluate(x)
             if not (at.usable and self.at_peak.value - at.value < contour + _FAR_OUTSIDE):
-                share /= 2
+                fraction /= 2
                 continue
             before, point = point, self._point(function, x, at)
-            share = 1.0
+            fraction = 1.0
             trust = trust / 2 if point.is_no_better_than(before) else min(1.5 * trust, 1.0)
             if trust < _LEAST_TRUST:  # the derivatives are only approximate, and promise a gain that is not there
                 point = replace(point, gain=0.0)
@@ -161,8 +161,8 @@ class Contours:
         """The peak, with any variance of zero moved a little off it, where its gradient shows the way."""
         x, zero = self.peak.copy(), self.curved[self.peak[self.curved] == 0]
         x[zero] = 0.1 * np.linalg.norm(self.axes[zero], axis=1)
-        round_top = -np.linalg.inv(self.axes @ self.axes.T)
-        return self._point(function, x, Evaluation(self.at_peak.value, 0 * x, round_top))
+        hessian_at_peak = -np.linalg.inv(self.axes @ self.axes.T)
+        return self._point(function, x, Evaluation(self.at_peak.value, 0 * x, hessian_at_peak))
 
     def _point(self, function: Function, x: Array, at: Evaluation) -> _Point:
         """All is worked out along the peak's axes."""

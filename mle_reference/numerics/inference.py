@@ -16,7 +16,7 @@ from mle_reference.arrays import Array, tail_probability
 from mle_reference.errors import Note
 
 SMALL_SAMPLE, ASYMPTOTIC = "small-sample", "asymptotic"
-_FEWEST_FOR_SKEW = 4  # degrees of freedom. With fewer, the upper end of a mean count would run to dozens of digits
+_LEAST_CHI_SQUARE_DF = 4  # with fewer, the upper end of a mean count would run to dozens of digits
 
 
 class Freedom(Protocol):
@@ -70,7 +70,8 @@ class Inference:
     as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
     profiles: Profiles | None = None
     adjusted: Array | None = None  # the parameters at the adjusted maximum, where intervals use one
-    sd_axes: Sequence[tuple[Array, float]] = ()  # for `skew`: the unit vector that raises each sd alone, and its df
+    # For `upper_excess`, by grouping: orthonormal steps that move its effects' covariance alone, and that one's df.
+    by_grouping: Sequence[tuple[Array, float]] = ()
 
     @property
     def shows_df(self) -> bool:
@@ -109,20 +110,20 @@ class Inference:
         half = np.where(errors == 0, 0.0, t * errors)
         return half, half
 
-    def skew(self, loadings: Array, tail: Array | float) -> Array:
-        """(2, combinations): what to add, in squares, to the reach below and above of one that is linear in variances.
+    def upper_excess(self, loadings: Array, tail: Array | float, averaged: Array | bool = True) -> Array:
+        """How much further a population's mean count reaches upwards. It is combined with `reach` by `np.hypot`.
 
-        The log of a population's mean count is such, as it holds half of each. A variance's interval is a chi-square's,
-        which reaches much further up than t does. That reach takes the place of t's, as in Zou's MOVER.
+        The log of that mean holds half the variance of each grouping over which it is ``averaged``, which marks
+        (groupings, combinations). A variance's interval is a chi-square's, and reaches much further up than t does.
+        That reach takes the place of t's, as in Zou's MOVER.
         """
-        squares = np.zeros((2, len(loadings)))
-        for direction, df in self.sd_axes:
+        squares = np.zeros((len(self.by_grouping), len(loadings)))
+        for k, (steps, df) in enumerate(self.by_grouping):
             by_t = -special.stdtrit(df, tail) * (1 + 2 / df)
-            df = max(df, _FEWEST_FOR_SKEW)
+            df = max(df, _LEAST_CHI_SQUARE_DF)
             by_chi_square = np.sqrt(df / 2 + 1) * ((df + 2) / special.chdtri(df, 1 - tail) - 1)
-            own = loadings @ direction
-            squares += np.array([own.clip(max=0), own.clip(0)]) ** 2 * np.maximum(by_chi_square**2 - by_t**2, 0)
-        return np.sqrt(squares)
+            squares[k] = np.sum((loadings @ steps) ** 2, axis=1) * np.maximum(by_chi_square**2 - by_t**2, 0)
+        return np.sqrt(np.sum(squares * averaged, axis=0)) if len(squares) else np.zeros(len(loadings))
 
     def pvalues(self, loadings: Array, gaps: Array) -> Array:
         """Two-sided p-values for the ``gaps`` between the combinations and their null values. They invert `reach`."""

@@ -98,7 +98,7 @@ class Leverages:
             return np.nan, np.nan
         return (degrees - count + 1) / degrees, degrees - count + 1
 
-    def crowded(self, loadings: Array) -> bool:
+    def too_many_for_hotelling(self, loadings: Array) -> bool:
         """Whether some restrictions would use up over half the degrees of freedom of Hotelling's test.
 
         That test then has next to no power, and the one by their `design_effect` serves.

@@ -96,7 +96,7 @@ def maximise(
         free = slice(None) if lower is None else free_of_bounds(x, at.gradient, lower)
         step = np.zeros(len(at.reduced.major))
         step[free], concave = _direction(
-            at.reduced.gradient(at.gradient)[free], at.reduced.hessian[free][:, free], push
+            at.reduced.gradient_of(at.gradient)[free], at.reduced.hessian[free][:, free], push
         )
         if at.minor is not None:
             step = at.reduced.moves(step) + at.reduced.minor_step(at.gradient)
@@ -148,7 +148,7 @@ def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) ->
     ``free`` marks the major coordinates that count, or is a matrix whose columns span the directions that do.
     """
     at = search.at
-    gradient, hessian = at.reduced.gradient(at.gradient), at.reduced.hessian
+    gradient, hessian = at.reduced.gradient_of(at.gradient), at.reduced.hessian
     if free is not None and free.dtype == bool:
         gradient, hessian = gradient[free], hessian[free][:, free]
     elif free is not None:

@@ -26,7 +26,7 @@ _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of 
 
 
 class _ProfilePoint(NamedTuple):
-    """Of a profile."""
+    """The value at which the parameter is held, and the maximum given that."""
 
     target: float
     root: float  # of the deviance
@@ -56,7 +56,7 @@ class Profiled:
             while not (at := self.likelihood.evaluate(point + step)).usable and step.any():
                 step /= 3
             point = point + step
-        return Evaluation(at.value + distance**2 / 2, reduced.gradient(at.gradient), reduced.hessian)
+        return Evaluation(at.value + distance**2 / 2, reduced.gradient_of(at.gradient), reduced.hessian)
 
     def report(self, x: Array) -> Array:
         return self.likelihood.report(self._near(x))

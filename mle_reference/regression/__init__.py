@@ -4,6 +4,6 @@
 - `problem` is its likelihood in search coordinates, and says where that may be degenerate.
 - `estimate` is the one driver: it maximises, lets `boundary` and `degenerate` name what kind of maximum it found, and
   gives the covariance and the notes.
-- `predict`, `with_weak_penalty`, `replicates`, `model` and `result` are what follows a fit.
+- `predict`, `weak_parts`, `case_deletion`, `replicates`, `model` and `result` are what follows a fit.
 - `mismeasured/` wraps any such model whose covariates are read with error.
 """

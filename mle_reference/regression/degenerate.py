@@ -152,7 +152,7 @@ def _find_flat(problem: Problem, search: Search, findings: Findings) -> None:
     if len(hessian) and inverse_root(hessian + findings.least * np.eye(len(hessian))) is not None:
         return
     values, vectors = np.linalg.eigh(-hessian)
-    level = np.abs(reduced.gradient(search.at.gradient) @ span @ vectors) < FLAT
+    level = np.abs(reduced.gradient_of(search.at.gradient) @ span @ vectors) < FLAT
     flat = reduced.moves(span @ vectors[:, level & (np.abs(values) < findings.least)])
     findings.leave_open(flat)
     findings.lost = _moved_by(problem, search, flat, 1e-3)

@@ -165,7 +165,7 @@ def _replicates(
 
         def evaluate(move: Array) -> Evaluation:
             at = likelihood.evaluate(x + reduced.moves(move))
-            return Evaluation(at.value, reduced.gradient(at.gradient), reduced.hessian_of(at.hessian))
+            return Evaluation(at.value, reduced.gradient_of(at.gradient), reduced.hessian_of(at.hessian))
 
         return evaluate
 

@@ -121,7 +121,7 @@ def curvature_rules_out_separation(at: Evaluation, count: int, longest: float) -
         return False
     reduced = at.reduced
     count = int(np.searchsorted(reduced.major, count))
-    gradient = reduced.gradient(at.gradient)[:count]
+    gradient = reduced.gradient_of(at.gradient)[:count]
     information = -reduced.hessian[:count, :count]
     least, largest = np.linalg.eigvalsh(information)[[0, -1]]
     if least <= max(1e-5, 1e-10 * largest):  # under huge weights, rounding alone gives more than the first

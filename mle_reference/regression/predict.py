@@ -103,4 +103,6 @@ class Shift:
         quantity = Quantity(rowwise, self.rows.index, columns, scale=scale)
         if self.conditional or self.by_draw:
             quantity = replace(quantity, given_latent=at)
-        return quantity.with_latent(along) if self.conditional else quantity
+        if not self.conditional:
+            return quantity
+        return replace(quantity, unseen=np.array(self.clusters) < 0).with_latent(along)

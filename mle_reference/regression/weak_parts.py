@@ -43,7 +43,7 @@ class Penalised(Marginal):
 
 @dataclass(frozen=True, eq=False)
 class WeakPartProfiles:
-    """The `Profiles` of a fit whose ``fading`` parameters are weak. ``adjusted`` has any of its variances."""
+    """The `Profiles` of a fit whose ``fading`` parameters are weak. ``adjusted`` gives any variances' intervals."""
 
     spec: Spec
     found: Estimate

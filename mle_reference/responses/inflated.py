@@ -45,7 +45,7 @@ def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array,
     size = own_firsts.shape[1] - 1
     pairs = own_seconds.shape[1]
     nodes = firsts.shape[2]
-    ordinary, curvature = np.empty(nodes), np.empty(nodes)
+    ordinary, uncertainty = np.empty(nodes), np.empty(nodes)  # the first chance, and the product of the two
     for i in range(len(table)):
         is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
         for q in range(nodes):
@@ -57,7 +57,7 @@ def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array,
                 value = max(value, logit) - math.log(larger)
             firsts[i, 0, q] = value + log_rest
             firsts[i, size + 1, q] = extra - nu
-            curvature[q] = ordinary[q] * extra
+            uncertainty[q] = ordinary[q] * extra
         for a in range(size):
             for q in range(nodes):
                 firsts[i, 1 + a, q] = ordinary[q] * own_firsts[i, 1 + a, q]
@@ -68,11 +68,11 @@ def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array,
                 k = a * (a + 1) // 2 + b
                 for q in range(nodes):
                     product = own_firsts[i, 1 + a, q] * own_firsts[i, 1 + b, q]
-                    seconds[i, k, q] = ordinary[q] * own_seconds[i, k, q] + curvature[q] * product
+                    seconds[i, k, q] = ordinary[q] * own_seconds[i, k, q] + uncertainty[q] * product
             for q in range(nodes):
-                seconds[i, pairs + a, q] = -curvature[q] * own_firsts[i, 1 + a, q]
+                seconds[i, pairs + a, q] = -uncertainty[q] * own_firsts[i, 1 + a, q]
         for q in range(nodes):
-            seconds[i, pairs + size, q] = curvature[q] - spread
+            seconds[i, pairs + size, q] = uncertainty[q] - spread
 
 
 class Inflated(ZeroRows):

@@ -31,7 +31,7 @@ class Linearised:
     loadings: Array  # (functions, axes), as `Inference` takes them
     se: Array  # from the estimates' own covariance, as other programs give it, with ``added``
     added: Array | float = 0.0  # a variance apart from the estimates', such as that of a cluster's effect
-    skewed: Array | bool = False  # marks the functions that have `Inference.skew`
+    averaged: Array | bool = False  # as `Inference.upper_excess` takes it
 
     @property
     def df(self) -> Array:
@@ -45,9 +45,8 @@ class Linearised:
     def reach(self, level: float) -> tuple[Array, Array]:
         """How far each interval reaches below its estimate, and above."""
         below, above = self.inference.reach(self.loadings, level)
-        if np.any(self.skewed):
-            skew = np.where(self.skewed, self.inference.skew(self.loadings, tail_probability(level)), 0.0)
-            below, above = np.hypot([below, above], skew)
+        if np.any(self.averaged):
+            above = np.hypot(above, self.inference.upper_excess(self.loadings, tail_probability(level), self.averaged))
         apart = critical(self.df, level) * np.sqrt(self.added) if np.any(self.added) else 0.0
         return self._masked(np.hypot(below, apart)), self._masked(np.hypot(above, apart))
 

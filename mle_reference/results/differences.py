@@ -49,7 +49,8 @@ class CountDifference(NamedTuple):
         correlation = np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1)
         reach = t * share.errors
         tail = two_sided(share.df, t) / 2
-        below, above = np.hypot(-special.stdtrit(log.df, tail) * log.errors, log.inference.skew(log.loadings, tail))
+        below = -special.stdtrit(log.df, tail) * log.errors
+        above = np.hypot(below, log.inference.upper_excess(log.loadings, tail))
         shares = self.difference + np.outer(np.cos(_ANGLES), reach)
         turns = np.cos(_ANGLES[:, None] - np.arccos(correlation))
         products = shares * np.exp(turns * np.where(turns > 0, above, below))

@@ -329,8 +329,9 @@ def linearised(result: Estimated, quantity: Quantity) -> delta.Linearised:
     added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
     function = smoothed(quantity.function, found.values, lambda part: linearised(result, part).reach(0.95)[0])
     spread = delta.linearise(found, inference, result.spec.bounds, function, added)
-    if quantity.scale == "log" and quantity.null is None:  # a known cluster's mean does not grow with the variances
-        spread = replace(spread, skewed=spread.added == 0)
+    if quantity.scale == "log" and quantity.null is None:
+        unseen = quantity.unseen
+        spread = replace(spread, averaged=True if unseen is None else unseen.repeat(quantity.width, axis=1))
     if quantity.latent_variance is None or inference.adjusted is None:
         return spread
     return replace(spread, added=np.ravel(quantity.latent_variance(inference.adjusted)))

@@ -150,7 +150,7 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
     gaps = matrix @ found.values - target
     if isinstance(leverages := inference.freedom, Leverages):
         whitening = _whitening(loadings)
-        if leverages.crowded(whitening @ loadings):
+        if leverages.too_many_for_hotelling(whitening @ loadings):
             statistic = float(np.sum((whitening @ gaps) ** 2)) * leverages.dispersion
             model_based = Test("Wald", statistic, len(whitening), np.nan)
             return by_design_effect(model_based, leverages, whitening @ loadings, Boundary(0), _TOO_MANY_RESTRICTIONS)

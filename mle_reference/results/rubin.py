@@ -100,9 +100,9 @@ class Rubin(Inference):
     def errors(self, loadings: Array) -> Array:
         return np.sqrt(np.add(*self.freedom.variances(loadings)))
 
-    def skew(self, loadings: Array, tail: Array | float) -> Array:
+    def upper_excess(self, loadings: Array, tail: Array | float, averaged: Array | bool = True) -> Array:
         own = self.freedom.split(loadings)[0]
-        return np.sqrt(np.mean([each.skew(part, tail) ** 2 for each, part in own], axis=0))
+        return np.sqrt(np.mean([each.upper_excess(part, tail, averaged) ** 2 for each, part in own], axis=0))
 
     def rooted(self, loadings: Array) -> Array:
         """For a joint test. A few tables cannot show how B is shaped, so it is taken to be shaped as the rest is."""
@@ -127,7 +127,7 @@ class Rubin(Inference):
         within = np.mean([(spread.se * unit) ** 2 for spread, unit in zip(spreads, units, strict=True)], axis=0)
         added = np.mean([spread.added * unit**2 for spread, unit in zip(spreads, units, strict=True)], axis=0)
         se = np.sqrt(within + np.sum(between**2, axis=1))
-        return Linearised(self, np.hstack([*parts, between]), se, added, spreads[0].skewed)
+        return Linearised(self, np.hstack([*parts, between]), se, added, spreads[0].averaged)
 
 
 @dataclass(frozen=True, eq=False)

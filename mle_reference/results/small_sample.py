@@ -131,8 +131,10 @@ class ChiSquareShape:
 
 
 def _with_own_variance(root: Array, changes: Array, span: Array, growth: float, df: float) -> tuple[Array, Array]:
-    """A covariance's ``root`` and `Satterthwaite.changes`, where along some orthonormal columns it rests on one more
-    estimated variance, which has ``df`` and is too small by the factor ``growth``."""
+    """Multiply the covariance within an orthonormal ``span`` by ``growth``, and let it rest on a variance with ``df``.
+
+    Gives the new ``root`` and `Satterthwaite.changes`.
+    """
     within = span @ span.T
     return root + (np.sqrt(growth) - 1) * within, np.concatenate([changes, [np.sqrt(2 / df) * growth * within]])
 
@@ -168,14 +170,14 @@ class AdjustedProfiles:
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
         given = self.describe()[0].free
         free = slice(None) if given is None else given
-        before, turn = (in_axes(axes[free], jacobian[free] @ own) for own in (at_estimate, adjusted.axes))
+        root_at_estimate, to_axes = (in_axes(axes[free], jacobian[free] @ own) for own in (at_estimate, adjusted.axes))
         covariance = adjusted.covariance(contours.peak)
         cost = self._lost_to_correlations(adjusted, contours.peak)
         # The estimates' covariance has such a cost too, and both grow with the variances as V does.
         shares, directions = linalg.eigh(cost, covariance)
-        growing = turn @ covariance @ directions * np.sqrt(1 + 2 * shares.clip(0)) @ directions.T
+        growing = to_axes @ covariance @ directions * np.sqrt(1 + 2 * shares.clip(0)) @ directions.T
         slopes = growing @ adjusted.slopes @ growing.T
-        gain = turn @ (covariance + cost) @ turn.T - before @ before.T
+        gain = to_axes @ (covariance + cost) @ to_axes.T - root_at_estimate @ root_at_estimate.T
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6)) @ directions.T
         # Independent errors of the components, from the adjusted likelihood's curvature.
@@ -183,17 +185,26 @@ class AdjustedProfiles:
         errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
-        sd_axes = self._own_directions()
-        for direction, df in sd_axes:
+        for direction, df in self._own_directions():
             # A variance's standard error is proportional to it, so it shares that variance's bias and its df.
             root, changes = _with_own_variance(root, changes, direction[:, None], (1 + 2 / df) ** 2, df)
-        for at, df in self.spec.cluster_regressions():  # whose variance, as in least squares, costs their number of df
-            root, changes = _with_own_variance(root, changes, np.linalg.qr(axes[at].T)[0], 1 + len(at) / df, df)
+        if regression := self.spec.cluster_regression():  # its residual variance is divided by G − p, and not by G
+            at, df = regression
+            root, changes = _with_own_variance(root, changes, np.linalg.qr(axes[at.ravel()].T)[0], 1 + len(at) / df, df)
         freedom = Satterthwaite(root @ root.T, changes, unknown)
         description = f"by t on Satterthwaite's df; {description}"
         params = adjusted.likelihood.report(contours.peak)
-        skewed = sd_axes if self.spec.log_link else ()
-        return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params, sd_axes=skewed)
+        by_grouping = [self._steps_of(level) for level in self.spec.levels] if self.spec.log_link else []
+        return Inference(
+            axes, description, freedom, root, self.notes, profiles=self, adjusted=params, by_grouping=by_grouping
+        )
+
+    def _steps_of(self, level: Level) -> tuple[Array, float]:
+        """Its entry in `Inference.by_grouping`."""
+        axes = self.found.axes
+        lengths = np.linalg.norm(axes, axis=1)
+        others = (lengths > 0) & ~np.isin(self.found.names, [*level.sd_names, *level.cor_names])
+        return linalg.null_space(axes[others] / lengths[others, None]), max(units_of(self.spec, [level]) - 2, 1)
 
     def _own_directions(self) -> list[tuple[Array, float]]:
         """For each standard deviation, the unit vector along the axes that moves no other parameter, and its df.
@@ -208,7 +219,7 @@ class AdjustedProfiles:
         if not sds or basis.shape[1] != len(sds):
             return []
         nearest = linalg.polar(axes[sds] / lengths[sds, None] @ basis)[0] @ basis.T  # orthogonal, and blind to order
-        return [(direction, self._informing(j)) for j, direction in zip(sds, nearest, strict=True)]
+        return [(direction, self._variance_df(j)) for j, direction in zip(sds, nearest, strict=True)]
 
     def _lost_to_correlations(self, adjusted: Adjusted, x: Array) -> Array:
         """What V gains if each correlation takes a degree of freedom from an effect's variance, as a covariate does.
@@ -252,10 +263,10 @@ class AdjustedProfiles:
             return np.array(parameter.bounds)
         if any(self.interval(k, level)[0] == 0 for k in self._standard_deviations(j)):  # type: ignore[index]
             return np.array(parameter.bounds)
-        units = self._informing(j) if parameter.kind == "spread" else None
-        misses = [0.0]
-        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units, misses)
-        if parameter.kind == "spread" and np.isfinite(ends[1]) and not misses[-1] < _MISLEADING:
+        units = self._variance_df(j) if parameter.kind == "spread" else None
+        gaps = [0.0]  # between the likelihoods with V itself and with the linear V, at each evaluation
+        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units, gaps)
+        if parameter.kind == "spread" and np.isfinite(ends[1]) and not gaps[-1] < _MISLEADING:
             # The search followed a linear V that is far off there, and so may have stopped short of the end.
             ends[1] = np.fmax(ends[1], self._peak.plain.ends(self._parameter(j), parameter.bounds, reach, units)[1])
         ends = np.sqrt(ends) if self._is_squared(j) else ends
@@ -269,10 +280,10 @@ class AdjustedProfiles:
         reach: float,
         name: str,
         units: float | None = None,
-        misses: list[float] | None = None,
+        gaps: list[float] | None = None,
     ) -> Array:
         try:
-            evaluate = partial(self._peak.adjusted.evaluate, misses=misses)
+            evaluate = partial(self._peak.adjusted.evaluate, gaps=gaps)
             ends = replace(self._peak.contours, evaluate=evaluate).ends(function, bounds, reach, units)
         except np.linalg.LinAlgError:
             ends = np.full(2, np.nan)
@@ -284,7 +295,7 @@ class AdjustedProfiles:
             warn_of(self.notes[-1:])
         return ends
 
-    def _informing(self, j: int) -> float:
+    def _variance_df(self, j: int) -> float:
         """About how many independent values inform a variance."""
         levels = [level for level in self.spec.levels if self.found.names[j] in level.sd_names]
         return max(units_of(self.spec, levels) - 2, 1)

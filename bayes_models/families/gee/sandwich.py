@@ -78,7 +78,10 @@ def _observed_slopes(clusters: Clusters, solution: Solution) -> Array:
 
 
 def _information(clusters: Clusters, slopes: Array, some: Array) -> Array:
-    """That of some rising clusters. ``slopes`` is minus the derivative of each row's score in each of its bounds."""
+    """The information of some clusters, whose numbers must be sorted.
+
+    ``slopes`` is minus the derivative of each row's score in each of its bounds.
+    """
     rows = np.flatnonzero(np.isin(clusters.arrays.cluster, some))
     cluster = np.searchsorted(some, clusters.arrays.cluster[rows])
     total = np.zeros((len(some), clusters.p, clusters.p))

@@ -84,8 +84,8 @@ def correction(
     whitened = la.solve_lower(root, [loads[a] for a in span])
     moves = la.inner([load[:, None] for load in whitened], [constant(axis[None]) for axis in points])
     there = at_shift(parts, shift[:, None] + moves)[0]
-    beyond = there - logp[:, None] - moves * (slope[:, None] - 0.5 * curvature[:, None] * moves)
-    logs = by_cluster(beyond, codes, count, len(log_weights)) + (log_weights - (points**2).sum(axis=0) / 2)
+    remainder = there - logp[:, None] - moves * (slope[:, None] - 0.5 * curvature[:, None] * moves)
+    logs = by_cluster(remainder, codes, count, len(log_weights)) + (log_weights - (points**2).sum(axis=0) / 2)
     gaps = la.log_sum_exp(logs, axis=1)
 
     chances = pt.exp(logs - gaps[:, None])[codes]

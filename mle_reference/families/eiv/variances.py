@@ -29,7 +29,7 @@ class ChiSquareProfile(NamedTuple):
     skew: float  # √(2/ν), and negative where the long tail is the lower one
 
     def adjusted(self, divisor: float, lost: float) -> "ChiSquareProfile":
-        """For an estimate from sums of squares over ``divisor``, in which other estimates use ``lost`` rows up."""
+        """Correct the estimate's ``divisor`` for the degrees of freedom that are ``lost`` to other estimates."""
         growth = lost / (divisor - lost)
         mean_square = self.error / max(self.skew, np.sqrt(2 / divisor))
         wider = np.sqrt(1 + growth)

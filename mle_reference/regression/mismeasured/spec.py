@@ -293,12 +293,10 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
             return inference
         return weak.with_weak_slopes(inference, self, self.arrays, found, self.marginal(found, replicate)[0])
 
-    def cluster_regressions(self) -> list[tuple[Array, float]]:
-        """Those of true values that are the clusters', on the exact covariates."""
+    def cluster_regression(self) -> tuple[Array, float] | None:
+        """That of the true values on the exact covariates, where each cluster has one."""
         depth, gamma = self.arrays.sharing.depth, self.arrays.at.gamma
-        if depth is None:
-            return []
-        return [(at, max(units_of(self, [self.levels[depth]]) - len(at), 1)) for at in gamma.T]
+        return None if depth is None else (gamma, max(units_of(self, [self.levels[depth]]) - len(gamma), 1))
 
     def adjustable(self, found: Estimate, problem: MismeasuredProblem | None = None) -> tuple[Marginal, Variances]:
         likelihood, variances = self.marginal(found, problem)

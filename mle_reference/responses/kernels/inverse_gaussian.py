@@ -125,12 +125,12 @@ def _large_total(s: float, mean: float, tau: float) -> Jet:
     e_tt = mean / (rho * rho2) - 3 * e_t * l_t
     series, first, second = _debye(order, e)
     constant = order * math.log1p(-0.5 / s) + 0.5 - stirling_rest(s)
-    gradient = d * d / (2 * v)
-    saddle_tt = 2 * gradient / rho * (tau * gradient / 2 - (order * order * tau + 2 * mean) / (1 + rho))
+    saddle_t = d * d / (2 * v)
+    saddle_tt = 2 * saddle_t / rho * (tau * saddle_t / 2 - (order * order * tau + 2 * mean) / (1 + rho))
     return (
-        -half_deviance(order, v * mean, gap) - tau * gradient + 0.5 * math.log(mean / (s * rho)) + constant + series,
+        -half_deviance(order, v * mean, gap) - tau * saddle_t + 0.5 * math.log(mean / (s * rho)) + constant + series,
         gap + 0.5 - l_a / 2 + first * e_a,
-        gradient - l_t / 2 + first * e_t,
+        saddle_t - l_t / 2 + first * e_t,
         -mean * (v * v + 1) / (2 * rho) - l_aa / 2 + first * e_aa + second * e_a * e_a,
         -v * mean * gap / rho - l_at / 2 + first * e_at + second * e_a * e_t,
         saddle_tt - l_tt / 2 + first * e_tt + second * e_t * e_t,

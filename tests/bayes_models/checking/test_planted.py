@@ -169,7 +169,7 @@ def test_twice_the_degrees_of_freedom(family, monkeypatch):
 def test_a_mean_count_without_its_skew(monkeypatch):
     model = MODELS["pig"](" + (1 | site)", tau=0)
     assert not failing(model)
-    wrap(monkeypatch, inference.Inference, "skew", lambda skew: 0 * skew)
+    wrap(monkeypatch, inference.Inference, "upper_excess", lambda excess: 0 * excess)
     assert {"predictions", "effects"} <= failing(model)
 
 

@@ -22,7 +22,9 @@ def test_the_elimination_gives_newtons_step_and_the_inverse(hessian, form):
     gradient, inverse = np.random.default_rng(2).normal(size=len(hessian)), np.linalg.inv(-np.asarray(hessian))
     np.testing.assert_allclose(hessian @ inverse, -np.eye(len(hessian)), atol=1e-10)
     reduced = Reduced.of(form(hessian), MINOR)
-    step = reduced.moves(np.linalg.solve(-reduced.hessian, reduced.gradient(gradient))) + reduced.minor_step(gradient)
+    step = reduced.moves(np.linalg.solve(-reduced.hessian, reduced.gradient_of(gradient))) + reduced.minor_step(
+        gradient
+    )
     np.testing.assert_allclose(step, inverse @ gradient, atol=1e-10)
     np.testing.assert_allclose(np.linalg.inv(-reduced.hessian), inverse[np.ix_(reduced.major, reduced.major)], 1e-9)
 

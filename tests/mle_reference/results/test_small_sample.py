@@ -155,15 +155,30 @@ def test_a_populations_mean_count_reaches_the_variances_upper_end():
     np.testing.assert_allclose(alone.iloc[0], fit.predict(new, interval=True).iloc[0], rtol=1e-4)
 
 
+def test_a_mean_counts_upper_end_is_blind_to_origins_and_to_other_groupings():
+    """Identities: a slope's origin changes nothing, and knowing a grouping that hardly matters changes little."""
+    data, ends = table("poisson", sd=1.0, slope_sd=0.4), []
+    for origin in (0, 10):
+        fit = mle.PoissonInverseGaussian("y ~ x + (1 + x | g)", data.assign(x=data["x"] + origin), tau=0).fit()
+        ends.append(fit.predict({"x": [origin + 1.0]}, interval=True)["upper", "y"].item())
+    assert np.log(ends[0]) == pytest.approx(np.log(ends[1]), abs=0.02)
+    data = table("poisson", sd=1.0).assign(h=lambda d: np.arange(len(d)) % 20)
+    fit = mle.PoissonInverseGaussian("y ~ arm + x + (1 | g) + (1 | h)", data, tau=0).fit()
+    new = pd.DataFrame({"arm": 1, "x": 0.0, "g": 99, "h": [99, 1]})
+    unseen, known = np.log(fit.predict(new, interval=True)["upper"]["y"])
+    assert known == pytest.approx(unseen, abs=0.1)
+
+
 def test_the_mean_of_the_clusters_true_values_has_students_interval():
     """Against the one-sample t interval of the clusters' readings, which are normal about that mean."""
     rng, g = np.random.default_rng(1), np.arange(10).repeat(8)
-    true = rng.normal(size=10)
-    readings = true + rng.normal(0, 0.25, 10)
-    data = pd.DataFrame({"g": g, "x": readings[g], "y": (true + rng.normal(size=10))[g] + rng.normal(size=80)})
-    row = mle.ErrorsInVariables("y ~ x + (1 | g)", data, error_var={"x": 0.0625}).fit().table().loc["mean[x]"]
-    expected = stats.ttest_1samp(readings, 0).confidence_interval()
-    assert row[["lower", "upper"]].tolist() == pytest.approx(list(expected), abs=1e-3)
+    true = rng.normal(size=(2, 10)).cumsum(axis=0)
+    x, z = true + rng.normal(0, 0.2, true.shape)
+    data = pd.DataFrame({"g": g, "x": x[g], "z": z[g], "y": (true[0] + rng.normal(size=10))[g] + rng.normal(size=80)})
+    found = mle.ErrorsInVariables("y ~ x + z + (1 | g)", data, error_var={"x": 0.04, "z": 0.04}).fit().table()
+    for name, readings in (("mean[x]", x), ("mean[z]", z)):
+        expected = stats.ttest_1samp(readings, 0).confidence_interval()
+        assert found.loc[name, ["lower", "upper"]].tolist() == pytest.approx(list(expected), abs=1e-3)
 
 
 def test_a_difference_of_mean_counts_is_a_share_of_a_lognormal_total():
