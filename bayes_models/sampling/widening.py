@@ -92,11 +92,11 @@ def widening(spread: IntervalCovariance, bounds: Array, point: Array, params: Ar
     used, units = np.append(np.flatnonzero(free), bounded), np.linalg.norm(change, axis=1)
     return Widening(
         origin=to_w @ (params[used] - mode.params[used]) - to_w @ change[used] @ point,
-        gather=to_w @ change[used],
-        target=linalg.block_diag(linear / (usual * sds)[:, None], np.eye(len(bounded))),
+        to_errors=to_w @ change[used],
+        to_contrasts=linalg.block_diag(linear / (usual * sds)[:, None], np.eye(len(bounded))),
         tails=np.append(tails, np.zeros(len(bounded))),
-        scatter=np.append(sds * reaches, factors),
-        back=np.linalg.solve(change / units[:, None], np.eye(len(change))[:, used] @ from_w / units[:, None]),
+        from_contrasts=np.append(sds * reaches, factors),
+        from_errors=np.linalg.solve(change / units[:, None], np.eye(len(change))[:, used] @ from_w / units[:, None]),
         notes=(_note(spread),) if seen.all() else (_note(spread), _SINGULAR),
     )
 
