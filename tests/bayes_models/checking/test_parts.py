@@ -318,5 +318,5 @@ def test_the_rows_of_data(monkeypatch):
     def uneven(found):
         return found if found.given is None else replace(found, weights=np.arange(1.0, len(found.weights) + 1))
 
-    wrap(monkeypatch, import_module("mle_reference.results.population").Population, "of", uneven)
+    wrap(monkeypatch, import_module("mle_reference.results.population").TargetPopulation, "of", uneven)
     assert_fails(checked(MODELS["ordinal"]()), "effects", perhaps=["tests"])
