@@ -213,7 +213,8 @@ class CheckedFit(CheckedResult):
         """From a level to the ends of share × total."""
         slopes = self.slopes(np.column_stack([share, np.log(total)]))
         df, angles = self.degrees(slopes), np.linspace(0, 2 * np.pi, 400)
-        ellipse = np.linalg.qr(self.inference.rooted(slopes @ self.to_fit).T).R.T @ [np.cos(angles), np.sin(angles)]
+        rooted = np.pad(self.inference.rooted(slopes @ self.to_fit), ((0, 0), (0, 2)))  # a fit may have under two axes
+        ellipse = np.linalg.qr(rooted.T).R.T @ [np.cos(angles), np.sin(angles)]
 
         def ends(level: float) -> Array:
             moves = ellipse * t_quantile(df, level)[:, None]

@@ -142,6 +142,7 @@ def _walked_end(
     inside = _ProfilePoint(centre, 0.0, x)
     outside: _ProfilePoint | None = None
     target = centre + reach * unit
+    retried = False
     for attempt in range(80):
         at_bound = (target - bound) * unit >= 0
         target = bound if at_bound else target
@@ -163,6 +164,8 @@ def _walked_end(
         if outside is None:  # a profile that is levelling off takes the longest stride
             stride = 4.0 if rise < (reach - root) / 4 else min(4.0, 1.02 * reach / max(root, 1e-9))
             target = centre + (target - centre) * stride
+        elif not retried and _is_jump(inside, outside, centre):
+            target, outside, retried = outside.target, None, True
         elif abs(outside.target - inside.target) < 1e-9 * abs(unit):
             return float(likelihood.report(inside.x)[j])
         else:
@@ -171,6 +174,12 @@ def _walked_end(
                 share = 0.5
             target = inside.target + share * (outside.target - inside.target)
     return np.nan
+
+
+def _is_jump(inside: _ProfilePoint, outside: _ProfilePoint, centre: float) -> bool:
+    """A profile is continuous, so a jump means that the stride to the outer point led to a lower local maximum."""
+    is_narrow = abs(outside.target - inside.target) < 0.02 * abs(inside.target - centre)
+    return bool(is_narrow and 0.3 < outside.root - inside.root < np.inf)
 
 
 def _slope(likelihood: Likelihood, x: Array, j: int) -> Array:

@@ -67,7 +67,7 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         if survey is None or survey.replicates is None:
             return replace(found, strata=survey.strata if survey else None)
         root = information_root(hessian, span)
-        return _replicates(problem, survey.replicates, x, nodes, found.scores, root, reduced, remarks)
+        return _replicates(problem, survey.replicates, x, nodes, found.scores, root, reduced, findings, remarks)
 
     def covariance_of(kind: str) -> tuple[Covariance, tuple[Note, ...]]:
         matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit)
@@ -154,6 +154,7 @@ def _replicates(
     scores: Array,
     root: Array,
     reduced: Reduced,
+    findings: Findings,
     notes: list[Note],
 ) -> Units:
     """A survey's replicates as its units. It adds to ``notes``."""
@@ -173,8 +174,10 @@ def _replicates(
     notes += failed
     # The squares are those of the reported parameters, which are not linear in the coordinates.
     nonlinear = np.array([problem.report(x + reduced.moves(move)) for move in moves]) - problem.report(x)
-    nonlinear = (nonlinear - moves @ change.T)[:, reduced.major]
-    change = change[reduced.major]
+    # One on a boundary counts as known. A correlation of 1 may be −1 in a replicate, which no move would match.
+    free = [j for j in reduced.major if findings.status.get(problem.names[j]) != "boundary"]
+    nonlinear = (nonlinear - moves @ change.T)[:, free]
+    change = change[free]
     sizes = np.abs(change).max(axis=1, keepdims=True).clip(1e-300)
     moves += np.linalg.lstsq(change / sizes, nonlinear.T / sizes, 1e-9)[0].T
     return replicate_units(replicates, moves, -reduced.hessian)

@@ -8,6 +8,7 @@ from scipy.special import expit
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.graphs.scaling import slope_priors
+from benchmarks import agreement
 
 pytestmark = pytest.mark.sampling
 
@@ -112,3 +113,13 @@ def test_a_very_strong_instrument_samples_cleanly(study):
     data = study.assign(seen=rng.normal(study["x"], 0.5), assay=rng.normal(study["x"], 0.1))
     model = mle.ErrorsInVariables("z ~ seen", data, instruments={"seen": ["assay"]})
     assert bm.sample(model, seed=1, progress=False).converged
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+@pytest.mark.parametrize("seed", [9022, 9085], ids=["a profile with two branches", "a replicate's correlation flips"])
+def test_simulated_tables_on_which_a_search_can_go_astray(seed):
+    """Against the graph: the end of a weak variance's interval, and replicate errors beside a correlation of 1."""
+    fit = agreement.pairs(np.random.default_rng(seed))
+    assert "singular_sandwich" not in [note.code for note in fit.notes]
+    assert bm.crosscheck(fit.model, fit, draws=0, progress=False).verdict == "agree"
