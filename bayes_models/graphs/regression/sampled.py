@@ -84,8 +84,9 @@ def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Est
     near = fit is not None and (fit.estimate.at_supremum or (thresholds and thresholds.has_nominal))
     if fit is None or not near or not groupings.levels:
         return Estimated(parameters.constants(start), [])
-    tables = [fit.random_effects(level.name)["estimate"] for level in groupings.levels]  # type: ignore[attr-defined]
-    effects = groupings.innermost([column for table in tables for column in table.to_numpy().T])
+    # The fit's own table of these would also work out their intervals.
+    tables = [fit.spec.random_effects(level.name).function(fit.estimate.values) for level in groupings.levels]
+    effects = groupings.innermost([column for table in tables for column in table.T])
     about = start if fit.converged else dict(fit.params)
     shared = parameters.measurement and parameters.measurement.arrays.sharing.depth is not None
     true = fit.true_values().to_numpy()[:, : len(fit.spec.arrays.columns)] if shared else None  # type: ignore[attr-defined]
