@@ -14,7 +14,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import LinearPredictor, Spec
 from mle_reference.errors import InputError, Note, choose, listing
-from mle_reference.latent.duplicates import members
+from mle_reference.latent.duplicates import is_constant_within, members
 from mle_reference.latent.levels import depth_of
 from mle_reference.results.linear import threshold_structure
 from mle_reference.results.noted import with_notes
@@ -93,7 +93,7 @@ def _trait(spec: Spec, group: str | None, column: str) -> list[str]:
         raise InputError(f"Items measure a trait, which is a random intercept, as in {_USAGE}.")
     people = max(levels, key=lambda level: len(level.labels)) if group is None else levels[depth_of(levels, group)]
     answered = pd.factorize(spec.data[column])[0]
-    if (answered == answered[members(people.codes)][people.codes]).all():
+    if is_constant_within(answered, people.codes).all():
         raise InputError(f"{column} is the same in all rows of each {people.name}, so its levels are not items.")
     around = [spec.levels[k] for k in people.within]
     return [f"sd[Intercept|{level.name}]" for level in levels if level is people or level in around]

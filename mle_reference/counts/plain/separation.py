@@ -6,11 +6,11 @@ Their means tend to 0, where they add nothing to the likelihood. So the supremum
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array
 from mle_reference.counts.plain.likelihood import CountLikelihood
 from mle_reference.errors import InputError
+from mle_reference.numerics.matrices import block_diagonal
 from mle_reference.numerics.separation import find_separation
 
 _VANISHED = -25.0  # the log of a mean that counts as zero
@@ -61,5 +61,5 @@ def find_vanishing(likelihood: CountLikelihood) -> Vanishing | None:
             cells[zeros, j] = found.rows
     if not cells.any():
         return None
-    remaining = replace(likelihood, offsets=np.where(cells, -np.inf, likelihood.offsets), basis=block_diag(*finite))
-    return Vanishing(cells, block_diag(*directions), remaining)
+    remaining = replace(likelihood, offsets=np.where(cells, -np.inf, likelihood.offsets), basis=block_diagonal(*finite))
+    return Vanishing(cells, block_diagonal(*directions), remaining)
